@@ -1,0 +1,43 @@
+"""What a build reads: vectors in blocks, with their ids and metadata."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows: finite, C-contiguous float32 vectors, and JSON-like Python values as metadata.
+
+    A field that a block lacks is null in its rows. Either every block has ids or none has.
+    """
+
+    vectors: NDArray[np.float32]
+    ids: Sequence[str] | None = None
+    metadata: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+
+class Dataset(ABC):
+    """Vectors that can be read more than once, in bounded memory. Those from files can be pickled."""
+
+    dimension: int
+
+    @abstractmethod
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        """Yield rows `start` to `stop`, in order."""
+
+    @abstractmethod
+    def count(self) -> int:
+        """The number of rows. May cost a pass over a text file."""
+
+    def estimated_count(self) -> int:
+        """About the number of rows, at once."""
+        return self.count()
+
+    def locate(self, row: int) -> str:
+        """Where a row stands in the user's input, for a message."""
+        return f"row {row}"

@@ -1,0 +1,1 @@
+"""The HTTP service, command line, client and cluster of adadist."""
