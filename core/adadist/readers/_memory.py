@@ -1,0 +1,113 @@
+"""`as_dataset`: whatever a Python caller holds, with its ids and metadata."""
+
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from adadist._dataset import Block, Dataset
+from adadist._errors import InputError
+from adadist.readers._arrays import Listed, Sliced, Sparse, require_real
+from adadist.readers._values import id_list, plain_list
+from adadist.readers._vectors import shifted, shown
+
+
+def as_dataset(vectors: Any, ids: Any = None, metadata: Any = None) -> Dataset:
+    """Wrap vectors that are in memory, without copying them whole.
+
+    `vectors` is an array or memory map (further axes are flattened), a list of rows, a pandas or Polars
+    frame or series, a SciPy sparse matrix, or a `Dataset`. `ids` has one value a row. `metadata` maps
+    each field to one value a row; a frame or a list of dicts does as well. A fault in the shape raises
+    `InputError` at once, and a fault in a value when its block is read.
+    """
+    dataset = _vectors(vectors)
+    if ids is None and metadata is None:
+        return dataset
+    return _Labelled(dataset, ids, metadata)
+
+
+def _is(value: object, module: str, name: str) -> bool:
+    """`isinstance` that imports nothing: a value cannot come from a module that is not loaded."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_frame(value: object) -> bool:
+    return _is(value, "pandas", "DataFrame") or _is(value, "polars", "DataFrame")
+
+
+def _vectors(vectors: Any) -> Dataset:
+    if isinstance(vectors, Dataset):
+        return vectors
+    if _is(vectors, "scipy.sparse", "spmatrix") or _is(vectors, "scipy.sparse", "sparray"):
+        return Sparse(vectors)
+    if isinstance(vectors, str | bytes | Mapping) or not (
+        isinstance(vectors, Iterable) or hasattr(vectors, "__array__")
+    ):
+        raise InputError(
+            f"vectors must be an array, a list of rows, a frame or a sparse matrix, not {type(vectors).__name__}. "
+            "For a file, pass adadist.readers.read(path)"
+        )
+    if not hasattr(vectors, "__array__"):
+        return Listed(vectors if isinstance(vectors, list | tuple) else list(vectors))
+    if hasattr(vectors, "iloc") or not isinstance(getattr(vectors, "dtype", None), np.dtype):
+        vectors = np.asarray(vectors)
+    if vectors.dtype == object and vectors.shape:
+        return Listed(vectors)
+    require_real(vectors.dtype, "the set of vectors")
+    return Sliced(vectors, vectors.shape)
+
+
+def _one_a_row(values: Any, count: int, subject: str) -> Any:
+    """`values`, in a form that slices by position."""
+    if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
+        raise InputError(f"{subject} must be a list with one value a row, not {type(values).__name__}")
+    if hasattr(values, "to_pylist"):
+        values = values.to_pylist()
+    elif hasattr(values, "to_list"):
+        values = values.to_numpy() if str(values.dtype).lower() == "float32" else values.to_list()
+    elif not isinstance(values, list | tuple | range | np.ndarray):
+        values = list(values)
+    if len(values) != count:
+        raise InputError(f"{subject} has {len(values)} values for {count} vectors; it needs one a row")
+    return values
+
+
+def _fields(metadata: Any) -> Mapping[Any, Any]:
+    if _is_frame(metadata):
+        return {str(name): metadata[name] for name in metadata.columns}
+    if isinstance(metadata, Mapping):
+        return metadata
+    if isinstance(metadata, Sequence) and all(isinstance(record, Mapping) for record in metadata):
+        names = dict.fromkeys(name for record in metadata for name in record)
+        return {name: [record.get(name) for record in metadata] for name in names}
+    raise InputError('metadata must map each field to one value a row, as in {"label": labels}')
+
+
+class _Labelled(Dataset):
+    """A dataset with the caller's ids and fields, which take the place of its own of the same name."""
+
+    def __init__(self, inner: Dataset, ids: Any, metadata: Any) -> None:
+        self._inner = inner
+        self.dimension = inner.dimension
+        self._count = inner.count()
+        self._ids = None if ids is None else _one_a_row(ids, self._count, "ids")
+        self._fields = {}
+        for name, values in _fields({} if metadata is None else metadata).items():
+            if not isinstance(name, str):
+                raise InputError(f"a metadata field's name must be text, not {shown(name)}")
+            self._fields[str(name)] = _one_a_row(values, self._count, f"metadata field {shown(name)}")
+
+    def count(self) -> int:
+        return self._count
+
+    def locate(self, row: int) -> str:
+        return self._inner.locate(row)
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        for block in self._inner.blocks(start, stop):
+            rows = slice(start, start + len(block.vectors))
+            ids = block.ids if self._ids is None else id_list(self._ids[rows], shifted(self.locate, start))
+            fields = {name: plain_list(values[rows]) for name, values in self._fields.items()}
+            yield Block(block.vectors, ids, {**block.metadata, **fields})
+            start = rows.stop
