@@ -45,8 +45,8 @@ def _vectors(vectors: Any) -> Dataset:
         isinstance(vectors, Iterable) or hasattr(vectors, "__array__")
     ):
         raise InputError(
-            f"vectors must be an array, a list of rows, a frame or a sparse matrix, not {type(vectors).__name__}. "
-            "For a file, pass adadist.readers.read(path)"
+            "vectors must be an array, a list of rows, a frame or a sparse matrix, "
+            f"not {type(vectors).__name__}. For a file, pass adadist.readers.read(path)"
         )
     if not hasattr(vectors, "__array__"):
         return Listed(vectors if isinstance(vectors, list | tuple) else list(vectors))
