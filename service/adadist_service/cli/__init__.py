@@ -1,0 +1,57 @@
+"""The command line: one module a command. Commands import what is heavy only when they run."""
+
+import importlib
+import importlib.util
+import sys
+from typing import Annotated
+
+import typer
+
+import adadist
+from adadist_service.cli._terminal import printable
+
+__all__ = ["main"]
+
+_COMMANDS = ("demo", "plan", "build", "serve", "query", "info", "verify", "audit")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"adadist {adadist.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Distance queries over stored vectors, with an error guarantee that holds against adaptive clients."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}"):
+            app.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+    return app
+
+
+def main() -> None:
+    """Run the command line. A user's mistake ends in one message and exit status 1."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _application()(prog_name="adadist")
+    except (adadist.AdadistError, OSError) as error:
+        message = "\n".join(printable(line) for line in str(error).split("\n"))
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(1)
