@@ -2,26 +2,47 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from adadist._dataset import Block, Dataset
 from adadist._errors import InputError
 from adadist.readers._arrays import Listed, Sliced, Sparse, require_real
+from adadist.readers._frames import FrameTable, series_values
+from adadist.readers._layout import choose_layout
+from adadist.readers._table import Options
+from adadist.readers._tabular import TableDataset
 from adadist.readers._values import id_list, plain_list
 from adadist.readers._vectors import shifted, shown
 
 
-def as_dataset(vectors: Any, ids: Any = None, metadata: Any = None) -> Dataset:
+def as_dataset(
+    vectors: Any,
+    ids: Any = None,
+    metadata: Any = None,
+    *,
+    vector_column: str | Sequence[str] | None = None,
+    id_column: str | Literal[False] | None = None,
+) -> Dataset:
     """Wrap vectors that are in memory, without copying them whole.
 
     `vectors` is an array or memory map (further axes are flattened), a list of rows, a pandas or Polars
     frame or series, a SciPy sparse matrix, or a `Dataset`. `ids` has one value a row. `metadata` maps
     each field to one value a row; a frame or a list of dicts does as well. A fault in the shape raises
     `InputError` at once, and a fault in a value when its block is read.
+
+    A frame's columns are told apart as a file's are, and `vector_column` and `id_column` are as in `read`.
     """
-    dataset = _vectors(vectors)
+    if _is_frame(vectors):
+        table = FrameTable(vectors)
+        if id_column is None and ids is not None:
+            id_column = False
+        dataset: Dataset = TableDataset(table, choose_layout(table, Options(vector_column, id_column)))
+    elif vector_column is not None or id_column is not None:
+        raise InputError("vector_column and id_column apply only to a pandas or Polars frame")
+    else:
+        dataset = _vectors(vectors)
     if ids is None and metadata is None:
         return dataset
     return _Labelled(dataset, ids, metadata)
@@ -65,7 +86,7 @@ def _one_a_row(values: Any, count: int, subject: str) -> Any:
     if hasattr(values, "to_pylist"):
         values = values.to_pylist()
     elif hasattr(values, "to_list"):
-        values = values.to_numpy() if str(values.dtype).lower() == "float32" else values.to_list()
+        values = series_values(values)
     elif not isinstance(values, list | tuple | range | np.ndarray):
         values = list(values)
     if len(values) != count:

@@ -1,0 +1,133 @@
+"""Files of one or more arrays (.npy, .npz, HDF5, safetensors and the like) as tables."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adadist._errors import InputError
+from adadist.readers import _names
+from adadist.readers._arrays import matrix_shape, require_real
+from adadist.readers._table import (
+    SAMPLE_ROWS,
+    Batch,
+    Column,
+    Layout,
+    Options,
+    Table,
+    column_of,
+    listed,
+    numbers_in_columns,
+)
+from adadist.readers._vectors import shifted, shown, spans
+
+Spans = Iterable[tuple[int, int]]
+Chunks = Generator[NDArray[Any], None, None]
+
+
+class StoredArray(ABC):
+    """An array in a file. It holds no open handle, so it can be pickled."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def chunks(self, spans: Spans) -> Chunks:
+        """The rows of each span, in ascending order."""
+
+    def head(self, rows: int) -> NDArray[Any]:
+        (chunk,) = self.chunks([(0, min(rows, self.shape[0]))])
+        return chunk
+
+
+class Bundle(Table):
+    """The array that holds the vectors, and as further columns the 1-D arrays of the same length."""
+
+    def __init__(self, name: str, format: str, arrays: Mapping[str, StoredArray], options: Options) -> None:
+        super().__init__(name, format)
+        sized = {key: array for key, array in arrays.items() if array.shape}
+        if not sized:
+            raise InputError(f"{name} holds no array of vectors")
+        main = self._main_array(sized, options)
+        lengths = Counter(array.shape[0] for array in sized.values())
+        self._count = lengths.most_common(1)[0][0] if main is None else sized[main].shape[0]
+        if not self._count:
+            raise InputError(f"{name} is empty: an index needs at least one vector")
+        self._arrays = {
+            key: array
+            for key, array in sized.items()
+            if key == main or (array.shape[0] == self._count and math.prod(array.shape[1:]) == 1)
+        }
+        for key, array in sized.items():
+            if key not in self._arrays and _names.is_id(key) and options.id_column is None:
+                raise InputError(
+                    f"{name}: {shown(key)} has shape {array.shape} but there are {self._count} vectors. "
+                    "Correct it, or pass --no-ids"
+                )
+        self.columns = [self._column(key, key == main) for key in self._arrays]
+        if main is not None:
+            self.notes.append(f"{sized[main].dtype.name}, shape {sized[main].shape}")
+        if unused := [key for key in arrays if key not in self._arrays]:
+            self.notes.append(f"not used: {listed(unused)}")
+
+    def _main_array(self, arrays: Mapping[str, StoredArray], options: Options) -> str | None:
+        matrices = [key for key, array in arrays.items() if len(array.shape) > 1]
+        if not matrices:
+            return None
+        if options.vector_column is not None:
+            chosen = _names.select(options.vector_column, list(arrays), self.name)
+            candidates = [key for key in chosen if key in matrices]
+        else:
+            wide = [key for key in matrices if math.prod(arrays[key].shape[1:]) > 1] or matrices
+            candidates = _names.vector_named(wide) or wide
+        if len(candidates) > 1:
+            shapes = ", ".join(f"{shown(key)} {arrays[key].shape}" for key in candidates[:20])
+            raise InputError(f"{self.name} holds several arrays: {shapes}. Choose one with --vector-column")
+        return candidates[0] if candidates else None
+
+    def _column(self, key: str, is_main: bool) -> Column:
+        array = self._arrays[key]
+        if not is_main:
+            return column_of(key, array.head(SAMPLE_ROWS).ravel().tolist())
+        return Column(key, "list", [np.zeros(matrix_shape(array.shape, self.name)[1])])
+
+    def count(self) -> int:
+        return self._count
+
+    def batches(self, layout: Layout, start: int, stop: int | None) -> Iterator[Batch]:
+        if layout.packed:
+            require_real(self._arrays[layout.vector[0]].dtype, self.name)
+        cuts = list(spans(start, stop, self._count, layout.dimension))
+        others = layout.others(self._arrays)
+        with ExitStack() as stack:
+            keys = dict.fromkeys([*layout.vector, *others])
+            readers = [stack.enter_context(closing(self._arrays[key].chunks(cuts))) for key in keys]
+            for (first, last), *chunks in zip(cuts, *readers, strict=True):
+                locate = shifted(self.locate, first)
+                values = {
+                    key: chunk.reshape(last - first, -1) for key, chunk in zip(keys, chunks, strict=True)
+                }
+                numbers = None
+                if layout.packed:
+                    numbers = values[layout.vector[0]]
+                elif layout.vector:
+                    numbers = numbers_in_columns(
+                        [values[key][:, 0] for key in layout.vector], layout.vector, locate
+                    )
+                fields = {
+                    key: list(values[key][:, 0] if values[key].shape[1] == 1 else values[key])
+                    for key in others
+                }
+                yield Batch(last - first, numbers, dict(fields), locate)
+
+
+def bare(name: str, format: str, array: StoredArray) -> Bundle:
+    """A file that is one array with no name."""
+    table = Bundle(name, format, {"column1": array}, Options())
+    table.has_names = False
+    return table

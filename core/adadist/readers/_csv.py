@@ -1,0 +1,188 @@
+"""CSV, TSV and other delimited text: one column a dimension, or one column of "[0.1, 0.2]"."""
+
+import itertools
+import re
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Any
+
+from adadist._errors import InputError
+from adadist.readers import _dialect
+from adadist.readers._dialect import Row, cells_of
+from adadist.readers._number_text import MISSING, looks_like_number, number_in, parse_rows, parse_vector_texts
+from adadist.readers._source import Source
+from adadist.readers._table import (
+    SAMPLE_ROWS,
+    Batch,
+    Column,
+    Layout,
+    Options,
+    column_of,
+    distinct_names,
+    positional_names,
+    warn,
+)
+from adadist.readers._text import Record, Text, TextTable
+from adadist.readers._vectors import Locate, shown
+
+_INTEGER = re.compile(r"[-+]?\d{1,19}")
+_CODE = re.compile(r"[-+]?(?:0\d+|\d{20,})|\+\d{7,}")  # 007 or a telephone number: text, though all digits
+_TRUTHS = {"true": True, "false": False}
+_JOINER = "\x1f"
+_SAMPLE_CHARACTERS = 1 << 19
+
+
+class DelimitedTable(TextTable):
+    def __init__(self, source: Source, options: Options) -> None:
+        super().__init__(Text(source, options.encoding), "delimited text")
+        self._delimiter = options.delimiter or _dialect.find_delimiter(self._text)
+        rows, is_whole_file = self._first_rows()
+        if not rows:
+            raise InputError(f"{self.name} is empty: an index needs at least one vector")
+        titles, self.has_names = _dialect.find_header(rows, options.header, self.name)
+        self._skipped = titles + self.has_names
+        data = rows[self._skipped :]
+        header = self._header(rows[titles], data)
+        self._width = len(header)
+        self._decimal = options.decimal or _dialect.find_decimal(data, self._delimiter)
+        self._row_characters = sum(len(cell) + 1 for row in data for cell in row) / len(data) if data else 1
+        self._count = len(data) if is_whole_file else None
+        self._judge_columns(header, [row for row in data if len(row) >= self._width])
+        if self._delimiter != _dialect.WHOLE_LINE:
+            self.notes.append(
+                f"separated by {_dialect.SEPARATORS.get(self._delimiter, shown(self._delimiter))}"
+            )
+        self.notes += ["decimal commas"] * (self._decimal == ",") + ["no header"] * (not self.has_names)
+        if titles:
+            self.notes.append(f"{titles} line(s) above the table passed over, from {shown(rows[0][0])}")
+        for row, cells in enumerate(data):
+            self._fitted(cells, self.locate, row)
+
+    def _first_rows(self) -> tuple[list[Row], bool]:
+        rows: list[Row] = []
+        characters = 0
+        with closing(_dialect.records(self._text, self._delimiter)) as records:
+            for _, row in records:
+                rows.append(cells_of(row, self._delimiter))
+                characters += sum(map(len, rows[-1])) + len(rows[-1])
+                if len(rows) > SAMPLE_ROWS or (characters > _SAMPLE_CHARACTERS and len(rows) > 40):
+                    return rows, False
+        return rows, True
+
+    def _header(self, first: Row, data: Sequence[Row]) -> list[str]:
+        if not self.has_names:
+            return positional_names(len(first))
+        names = [cell.strip() for cell in first]
+        if names[0].startswith("# ") or (names[0] == "#" and self._delimiter == " "):  # as np.savetxt writes
+            names = [names[0][2:], *names[1:]] if names[0] != "#" else names[1:]
+        # R leaves the row names' column out of the header.
+        is_short = bool(data) and all(len(row) == len(names) + 1 and row[-1].strip() for row in data)
+        has_row_names = len({row[0] for row in data}) == len(data) and all(
+            not looks_like_number(row[0]) or row[0].isdecimal() for row in data
+        )
+        return ["", *names] if is_short and has_row_names else names
+
+    def _judge_columns(self, header: list[str], data: Sequence[Row]) -> None:
+        unnamed = positional_names(len(header))
+        names = distinct_names(
+            name or ("index" if at == 0 else unnamed[at]) for at, name in enumerate(header)
+        )
+        self._positions: dict[str, int] = {}
+        self._kinds: dict[str, str] = {}
+        for position, name in enumerate(names):
+            cells = [cell for row in data if (cell := row[position].strip())]
+            if (
+                not cells
+                and position
+                and position == self._width - 1
+                and header[position] in ("", unnamed[position])
+            ):
+                self._width -= 1  # only a separator at the end of each line
+                continue
+            is_index = self.has_names and position == 0 and header[0].casefold() in ("", "unnamed: 0")
+            self._positions[name] = position
+            self.columns.append(self._column(name, cells, is_index))
+
+    def _column(self, name: str, cells: list[str], is_index: bool) -> Column:
+        present = [cell for cell in cells if cell.casefold() not in MISSING]
+        numbers = [cell for cell in present if looks_like_number(cell)]
+        if present and all(cell.casefold() in _TRUTHS for cell in present):
+            self._kinds[name] = "truth"
+        elif present and len(numbers) == len(present) and not any(map(_CODE.fullmatch, numbers)):
+            self._kinds[name] = "number"
+        if not numbers or 2 * len(numbers) < len(present):
+            return column_of(name, cells, is_index)
+        sample = [
+            int(cell) if _INTEGER.fullmatch(cell) else number_in(cell, self._decimal) for cell in numbers
+        ]
+        return Column(name, "number", [0.5 if value is None else value for value in sample], is_index)
+
+    def _records(self) -> Generator[Record, None, None]:
+        with closing(_dialect.records(self._text, self._delimiter)) as records:
+            record = None
+            for record in itertools.islice(records, self._skipped, None):
+                yield record
+        if record is not None and self.has_names:
+            first_cell = cells_of(record[1], self._delimiter)[0].strip()
+            if first_cell in ("Total", "TOTAL", "Totals", "Grand Total", "Sum"):
+                warn(
+                    f"{self.name}, line {record[0]}: the last row looks like totals. If so, remove it: "
+                    "it became a point"
+                )
+
+    def _fitted(self, cells: Row, locate: Locate, row: int) -> Row:
+        if len(cells) < self._width or any(cell.strip() for cell in cells[self._width :]):
+            raise InputError(
+                f"{locate(row)}: the row has {len(cells)} cells where the "
+                f"{'header' if self.has_names else 'first'} has {self._width}. Correct or remove it; "
+                "the file may be cut off, or a cell that holds the separator may lack its quotation marks"
+            )
+        return cells
+
+    def _parse(self, rows: Sequence[str | Row], layout: Layout, locate: Locate) -> Batch:
+        wanted = [self._positions[name] for name in layout.vector]
+        names = layout.others(self._positions)
+        others = [self._positions[name] for name in names]
+        first, end = (wanted[0], wanted[-1] + 1) if wanted else (0, 0)
+        is_run = bool(wanted) and wanted == list(range(first, end))
+        delimiter = self._delimiter
+        joiner = (
+            delimiter if delimiter != self._decimal and all(isinstance(row, str) for row in rows) else _JOINER
+        )
+        texts, rests = [], []
+        for position, row in enumerate(rows):
+            if is_run and isinstance(row, str) and row.count(delimiter) == self._width - 1:
+                # Cut the other cells off both ends, and leave the numbers in one piece for NumPy.
+                *before, rest = row.split(delimiter, first)
+                numbers, *after = rest.rsplit(delimiter, self._width - end)
+                texts.append(numbers.replace(delimiter, joiner))
+                rests.append([before[at] if at < first else after[at - end] for at in others])
+            else:
+                cells = self._fitted(cells_of(row, delimiter), locate, position)
+                texts.append(joiner.join(cells[first:end] if is_run else [cells[at] for at in wanted]))
+                rests.append([cells[at] for at in others])
+        block = None
+        if layout.packed:
+            block = parse_vector_texts(texts, layout.dimension, locate)
+        elif wanted:
+            block = parse_rows(texts, joiner, layout.dimension, locate, layout.vector, self._decimal)
+        fields: dict[str, Sequence[Any]] = {}
+        for name, column in zip(names, zip(*rests, strict=True), strict=True):
+            convert = self._converter(None if name == layout.id else self._kinds.get(name))
+            fields[name] = [convert(cell.strip()) for cell in column]
+        return Batch(len(rows), block, fields, locate)
+
+    def _converter(self, kind: str | None) -> Callable[[str], Any]:
+        if kind == "truth":
+            return lambda cell: None if cell.casefold() in MISSING else _TRUTHS.get(cell.casefold(), cell)
+        return self._number if kind == "number" else lambda cell: cell or None
+
+    def _number(self, cell: str) -> Any:
+        if _CODE.fullmatch(cell):
+            return cell
+        if _INTEGER.fullmatch(cell):
+            return int(cell)
+        if cell.casefold() in MISSING:
+            return None
+        value = number_in(cell, self._decimal)
+        return cell if value is None else value

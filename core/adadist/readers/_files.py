@@ -1,0 +1,228 @@
+"""`read`: one or more files, with their side files, as one dataset."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any, Literal
+
+from adadist._dataset import Block, Dataset
+from adadist._errors import InputError
+from adadist.readers import _names
+from adadist.readers._formats import PathLike, expand, open_table
+from adadist.readers._layout import choose_layout, follow_layout
+from adadist.readers._side import SideFile
+from adadist.readers._source import Source
+from adadist.readers._table import Options, Table, listed, warn
+from adadist.readers._tabular import TableDataset
+from adadist.readers._vectors import shown
+
+
+def read(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    vector_column: str | Sequence[str] | None = None,
+    id_column: str | Literal[False] | None = None,
+    metadata: PathLike | Sequence[PathLike] = (),
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> "FileDataset":
+    """Open files of vectors, to be read in blocks and in the order given.
+
+    Whatever is None is worked out from the files; where that is not plain, `InputError` says what to pass,
+    and a doubtful reading gives an `InputWarning`.
+
+    Args:
+        vector_column: a column or array of vectors; or the columns that are the dimensions, as a list, a
+            pattern ("emb_*") or a range ("first:last").
+        id_column: the column of ids; False to use row numbers.
+        metadata: side files, each "FILE" for a table or "NAME=FILE" for one column.
+        format: such as "csv" or "fvecs", where neither the content nor the name shows it.
+        encoding, delimiter, decimal, header: how a text file is written.
+    """
+    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f"the delimiter must be one character, 'tab' or 'space', not {shown(delimiter)}")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark must be '.' or ',', not {shown(decimal)}")
+    options = Options(vector_column, id_column, format, encoding, delimiter, decimal, header)
+    specs = [metadata] if isinstance(metadata, str | os.PathLike) else metadata
+    sides = [SideFile(spec, options) for spec in specs]
+    return FileDataset(_open_parts([Source.at(path) for path in expand(paths)], options, sides), sides)
+
+
+def _open_parts(sources: list[Source], options: Options, sides: list[SideFile]) -> list[TableDataset]:
+    parts: list[TableDataset] = []
+    empty = []
+    for source in sources:
+        table = open_table(source, options)
+        if not table.estimated_count():
+            empty.append(table.name)
+            continue
+        _refuse_one_dimensional(table)
+        if not parts:
+            if _is_in_side_file(options.id_column, table, sides):
+                options = replace(options, id_column=False)
+            parts.append(TableDataset(table, choose_layout(table, options)))
+            continue
+        first = parts[0]
+        layout = follow_layout(table, first.table, first.layout, options)
+        if layout.dimension != first.dimension:
+            raise InputError(
+                f"{table.name} has vectors of {layout.dimension} numbers, "
+                f"but {first.table.name} of {first.dimension}. "
+                "Files built together must agree; a file of labels goes after --metadata"
+            )
+        parts.append(TableDataset(table, layout, {name.casefold(): name for name in first.fields}))
+    if not parts:
+        raise InputError(f"{empty[0]} has no rows: an index needs at least one vector")
+    if empty:
+        warn(f"no rows in {listed(empty)}")
+    return parts
+
+
+def _refuse_one_dimensional(table: Table) -> None:
+    is_text = table.format == "delimited text"
+    if not table.has_names and not is_text and [column.kind for column in table.columns] == ["number"]:
+        raise InputError(
+            f"{table.name} is a 1-D list of {table.count()} numbers, but vectors must be 2-D, one a row. "
+            f"If these are labels, pass --metadata label={table.name}; if it is one vector, "
+            "save it as one row"
+        )
+
+
+def _is_in_side_file(id_column: object, table: Table, sides: list[SideFile]) -> bool:
+    if not isinstance(id_column, str) or _names.find(id_column, table.names, table.has_names) is not None:
+        return False
+    return any(
+        side.id is not None and (not side.fields or _names.find(id_column, [side.id])) for side in sides
+    )
+
+
+class FileDataset(Dataset):
+    """What `read` returns. It holds absolute paths and no open file, so it can be pickled."""
+
+    def __init__(self, parts: list[TableDataset], sides: list[SideFile]) -> None:
+        self._parts = parts
+        self.dimension = parts[0].dimension
+        has_ids = parts[0].layout.id is not None
+        self._by_id: list[SideFile] = []
+        self._by_row: list[SideFile] = []
+        self._id_side = None
+        taken = set(parts[0].fields)
+        for side in sides:
+            if clash := [name for name in side.fields.values() if name in taken]:
+                raise InputError(
+                    f"{side.table.name} gives {listed(clash)}, which the input has already. "
+                    "Rename it, or take single columns with --metadata NAME=FILE"
+                )
+            taken.update(side.fields.values())
+            if has_ids and side.id is not None and side.fields:
+                self._by_id.append(side)
+                continue
+            if side.table.count() != self.count():
+                raise InputError(
+                    f"{side.table.name} has {side.table.count()} rows for {self.count()} vectors. "
+                    "It needs one row "
+                    "a vector, in the same order, or an id column that the vectors have too"
+                )
+            self._by_row.append(side)
+            if side.id is not None:
+                self._id_side, has_ids = side, True
+
+    def count(self) -> int:
+        return sum(part.count() for part in self._parts)
+
+    def estimated_count(self) -> int:
+        return sum(part.estimated_count() for part in self._parts)
+
+    def locate(self, row: int) -> str:
+        for part in self._parts[:-1]:
+            if row < part.count():
+                return part.locate(row)
+            row -= part.count()
+        return self._parts[-1].locate(row)
+
+    def describe(self) -> dict[str, str]:
+        """What was understood, as short texts for people to read; the wording may change."""
+        names = [part.table.name for part in self._parts]
+        files = names[0] if len(names) == 1 else f"{len(names)} files: {listed(names)}"
+        facts = {"input": files, **self._parts[0].describe()}
+        if self._id_side is not None:
+            facts["ids"] = f"from {self._id_side.table.name}"
+        sides = [side.describe(side in self._by_id) for side in self._by_row + self._by_id if side.fields]
+        if sides:
+            facts["metadata"] = "; ".join([facts["metadata"]] * bool(self._parts[0].fields) + sides)
+        return facts
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        with ExitStack() as stack:
+            streams = [stack.enter_context(closing(side.entries(start, stop))) for side in self._by_row]
+            lookups = [_Lookup(side) for side in self._by_id]
+            for block in self._own_blocks(start, stop):
+                ids, fields = block.ids, dict(block.metadata)
+                for side, stream in zip(self._by_row, streams, strict=True):
+                    side_ids, rows = zip(*itertools.islice(stream, len(block.vectors)), strict=True)
+                    ids = side_ids if side is self._id_side else ids
+                    fields |= _as_columns(side, rows)
+                for lookup in lookups:
+                    fields |= _as_columns(lookup.side, lookup.rows(ids or ()))
+                yield Block(block.vectors, ids, fields)
+            for lookup in lookups:
+                lookup.report(is_whole=start == 0 and stop is None)
+
+    def _own_blocks(self, start: int, stop: int | None) -> Iterator[Block]:
+        offset = 0
+        for part in self._parts:
+            if stop is not None and offset >= stop:
+                return
+            if start > offset and part is not self._parts[-1] and start >= offset + part.count():
+                offset += part.count()
+                continue
+            position = max(0, start - offset)
+            for block in part.blocks(position, None if stop is None else stop - offset):
+                position += len(block.vectors)
+                yield block
+            offset += position
+
+
+def _as_columns(side: SideFile, rows: Sequence[tuple[Any, ...]]) -> dict[str, list[Any]]:
+    return {name: [row[at] for row in rows] for at, name in enumerate(side.fields.values())}
+
+
+class _Lookup:
+    """One pass's join by id, which keeps count of the rows that found no partner."""
+
+    def __init__(self, side: SideFile) -> None:
+        self.side = side
+        self._known = side.by_id()
+        self._found = self._missed = 0
+        self._example = ""
+
+    def rows(self, ids: Sequence[str]) -> list[tuple[Any, ...]]:
+        if missing := [row_id for row_id in ids if row_id not in self._known]:
+            self._example = self._example or missing[0]
+        self._missed += len(missing)
+        self._found += len(ids) - len(missing)
+        nulls = (None,) * len(self.side.fields)
+        return [self._known.get(row_id, nulls) for row_id in ids]
+
+    def report(self, is_whole: bool) -> None:
+        name = self.side.table.name
+        if is_whole and not self._found:
+            raise InputError(
+                f"no id in {name} is a vector's id: "
+                f"it has {shown(next(iter(self._known), None))} where the vectors "
+                f"have {shown(self._example)}. Correct the ids, or pass --no-ids to join row by row"
+            )
+        if self._missed:
+            warn(
+                f"{name} has no row for {self._missed} id(s), such as {shown(self._example)}; "
+                "their fields are null"
+            )
+        if is_whole and (unused := len(self._known) - self._found) > 0:
+            warn(f"{unused} row(s) of {name} belong to no vector and were not used")

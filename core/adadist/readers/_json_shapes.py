@@ -1,0 +1,135 @@
+"""The shapes in which programs write vectors to JSON, each turned into flat records."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from adadist._errors import InputError
+from adadist.readers import _names
+from adadist.readers._table import positional_names
+from adadist.readers._vectors import is_number, shown
+
+Path = tuple[str | int, ...]
+_ENVELOPES = ("metadata", "metadatas", "payload", "_source")
+
+
+def is_vector(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and any(map(is_number, value[:3]))
+
+
+def vector_paths(value: Any, path: Path = ()) -> list[Path]:
+    """Where lists of numbers stand in a record, through objects and lists of one object."""
+    if is_vector(value):
+        return [path]
+    if isinstance(value, dict) and len(path) < 8:
+        return [found for key, item in value.items() for found in vector_paths(item, (*path, key))]
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+        return vector_paths(value[0], (*path, 0))
+    return []
+
+
+def flat_record(value: Any, nested: list[Path]) -> dict[str, Any]:
+    """One row's columns. Nested vectors get dotted names; the fields of `metadata` stand by themselves."""
+    if not isinstance(value, dict):
+        is_row = isinstance(value, list) and value and (isinstance(value[0], str) or _is_pair(value))
+        return dict(zip(positional_names(len(value)), value, strict=True)) if is_row else {"column1": value}
+    for path in nested:
+        value[".".join(map(str, path))] = _pop(value, path)
+    for envelope in _ENVELOPES:
+        if isinstance(value.get(envelope), dict):
+            for key, item in value.pop(envelope).items():
+                value[f"{envelope}.{key}" if key in value else key] = item
+        elif value.get(envelope, ...) is None:
+            del value[envelope]
+    return value
+
+
+def _is_pair(row: list[Any]) -> bool:
+    return not isinstance(row[0], list) and any(map(is_vector, row[1:4]))
+
+
+def _pop(value: Any, path: Path) -> Any:
+    for step in path[:-1]:
+        if isinstance(step, int):
+            value = value[0] if isinstance(value, list) and len(value) == 1 else None
+        else:
+            value = value.get(step) if isinstance(value, dict) else None
+    return value.pop(path[-1], None) if isinstance(value, dict) else None
+
+
+def keyed_record(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {"id": key, "vector": value}
+    return {"key" if any(map(_names.is_id, value)) else "id": key, **value}
+
+
+def is_keyed_entry(value: Any) -> bool:
+    """A vector, or a record with a vector among other things; a column of vectors is neither."""
+    if isinstance(value, dict):
+        vectors = [key for key, item in value.items() if is_vector(item)]
+        return bool(vectors) and (len(vectors) < len(value) / 2 or bool(_names.vector_named(vectors[:3])))
+    return is_vector(value)
+
+
+def document_records(document: dict[str, Any], name: str) -> tuple[str, Iterator[Any]]:
+    """The records of one top-level object, and a few words on how it was understood."""
+    values = list(document.values())
+    lists = {key: value for key, value in document.items() if isinstance(value, list)}
+    if {"columns", "data"} <= lists.keys():
+        return "columns and data", _split(lists, name)
+    if values and all(isinstance(value, dict) for value in values):
+        if any(map(is_keyed_entry, values)) or _has_rows_outside(document):
+            return "an object of records by id", (keyed_record(*entry) for entry in document.items())
+        labels = dict.fromkeys(label for column in values for label in column)
+        rows = (
+            {"index": label} | {key: column.get(label) for key, column in document.items()}
+            for label in labels
+        )
+        return "an object of columns", rows
+    matrices = [key for key, value in lists.items() if any(map(is_vector, value[:3]))]
+    tables = [key for key, value in lists.items() if value and isinstance(value[0], dict)]
+    if matrices:
+        return "an object of columns", _zipped(lists, (_names.vector_named(matrices) or matrices)[0], name)
+    if len(tables) == 1 and not any(map(is_vector, values)):
+        return f"records under {shown(tables[0])}", iter(lists[tables[0]])
+    if lists and all(value is None or isinstance(value, list) for value in values):
+        if any(_is_label_column(key, value) for key, value in lists.items()):
+            return "an object of columns", _zipped(lists, next(iter(lists)), name)
+        return "an object of vectors by id", (keyed_record(*entry) for entry in document.items())
+    return "one record", iter([document])
+
+
+def _is_label_column(key: str, values: list[Any]) -> bool:
+    is_whole = all(isinstance(value, int) for value in values)
+    return not is_vector(values) or (is_whole and (_names.is_id(key) or _names.is_label(key)))
+
+
+def _has_rows_outside(document: dict[str, Any]) -> bool:
+    """Whether an object of objects is pandas' orient="index", and not its default, "columns"."""
+    inner = next(iter(document.values()))
+    if any(map(is_vector, inner.values())) or all(key.isdecimal() for key in inner):
+        return False
+    kinds = {isinstance(value, str) for value in inner.values() if value is not None}
+    return len(kinds) > 1 or all(key.isdecimal() for key in document)
+
+
+def _split(lists: dict[str, list[Any]], name: str) -> Iterator[Any]:
+    names = [str(column) for column in lists["columns"]]
+    labels = lists.get("index", [])
+    for row, cells in enumerate(lists["data"]):
+        if not isinstance(cells, list) or len(cells) != len(names):
+            raise InputError(
+                f"{name}, row {row}: the row does not have {len(names)} cells, one for each column"
+            )
+        yield ({"index": labels[row]} if row < len(labels) else {}) | dict(zip(names, cells, strict=True))
+
+
+def _zipped(lists: dict[str, list[Any]], main: str, name: str) -> Iterator[Any]:
+    count = len(lists[main])
+    columns = {key: values for key, values in lists.items() if key != "included"}  # Chroma's list of its keys
+    for key, values in columns.items():
+        if len(values) != count:
+            raise InputError(
+                f"{name}: {shown(key)} has {len(values)} values but {shown(main)} has {count}. "
+                "Give every list one value a row"
+            )
+    return (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))

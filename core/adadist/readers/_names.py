@@ -1,0 +1,121 @@
+"""What columns' names say about their part, and how the user names columns."""
+
+import fnmatch
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from adadist._errors import InputError
+from adadist.readers._table import listed
+from adadist.readers._vectors import shown
+
+_IDS = ("id", "ids", "uid", "uuid", "guid", "identifier", "pk")
+_KEYS = ("key", "keys", "word", "words", "token", "tokens", "vocab")
+_COUNTERS = ("", "index", "idx", "row", "row_number", "row_nr", "rownames", "no", "nr", "level_0", "rowid")
+_LABELS = {"label", "labels", "class", "classes", "target", "targets", "category", "cluster", "outcome"}
+_LABELS |= {"group", "split", "fold", "species", "digit"}
+_VECTORS = {"embedding", "embeddings", "emb", "embs", "embed", "vector", "vectors", "vec", "vecs", "features"}
+_MAIN_ARRAYS = {"train", "x_train", "train_x", "train_images", "values", "x", "data", "base", "images"}
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold())
+
+
+def _key(name: str) -> str:
+    return "_".join(_words(name))
+
+
+def is_id(name: str) -> bool:
+    return _key(name) in _IDS
+
+
+def is_key(name: str) -> bool:
+    """A name that stands for an id where the column holds distinct text."""
+    return _key(name) in _KEYS
+
+
+def is_reference(name: str) -> bool:
+    """As `doc_id`, `movieId` or `userid`: an id of something, perhaps not of the row."""
+    words = _words(name)
+    if len(words) == 1:
+        return re.fullmatch(r"(user|item|doc|movie|product|customer|image|sample)id", words[0]) is not None
+    return bool(words) and (words[-1] in _IDS or words[0] == "id")
+
+
+def is_counter(name: str) -> bool:
+    """A name that pandas, Polars, R or a spreadsheet gives to row numbers."""
+    key = _key(name)
+    return key in _COUNTERS or key.startswith(("unnamed_", "index_level_"))
+
+
+def is_label(name: str) -> bool:
+    words = _words(name)
+    return bool(words) and (words[-1] in _LABELS or words[-1] in ("index", "idx"))
+
+
+def is_known(name: str) -> bool:
+    """A name that marks its row as a header."""
+    return is_id(name) or _key(name) in ("label", "embedding", "vector")
+
+
+def vector_named(names: Sequence[str]) -> list[str]:
+    """Those of `names` that most plainly mean the vectors."""
+    return (
+        [name for name in names if _key(name) in _VECTORS]
+        or [name for name in names if _VECTORS.intersection(_words(name))]
+        or [name for name in names if _key(name) in _MAIN_ARRAYS]
+    )
+
+
+def stem(name: str) -> str:
+    return re.sub(r"\d+", "#", name.casefold())
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """Names that differ from another only in their digits: x0, x1; pixel1, pixel2; 0, 1."""
+    sizes = Counter(stem(name) for name in names)
+    return [name for name in names if "#" in stem(name) and sizes[stem(name)] > 1]
+
+
+def find(wanted: str, names: Sequence[str], has_names: bool = True) -> str | None:
+    """The column that the user means: letter case aside, or by position from 1 where there is no header."""
+    if wanted in names:
+        return wanted
+    wanted = wanted.strip().casefold()
+    if not has_names and wanted.isdecimal():
+        wanted = f"column{wanted}"
+    matches = [name for name in names if name.strip().casefold() == wanted]
+    return matches[0] if len(matches) == 1 else None
+
+
+def require(wanted: str, names: Sequence[str], subject: str, has_names: bool = True) -> str:
+    name = find(wanted, names, has_names)
+    if name is None:
+        raise InputError(f"{subject} has no column {shown(wanted)}. Its columns are {listed(names, 20)}")
+    return name
+
+
+def select(
+    wanted: str | Sequence[str], names: Sequence[str], subject: str, has_names: bool = True
+) -> list[str]:
+    """Expand a name, a pattern (`emb_*`), a range (`first:last`), or several of those between commas."""
+    if isinstance(wanted, str):
+        wanted = [wanted] if find(wanted, names, has_names) is not None else wanted.split(",")
+    chosen: list[str] = []
+    for part in map(str, wanted):
+        pattern = part.strip().casefold()
+        if (name := find(part, names, has_names)) is not None:
+            chosen.append(name)
+        elif part.count(":") == 1:
+            ends = [
+                end or default for end, default in zip(part.split(":"), (names[0], names[-1]), strict=True)
+            ]
+            first, last = sorted(names.index(require(end, names, subject, has_names)) for end in ends)
+            chosen += names[first : last + 1]
+        else:
+            matches = [name for name in names if fnmatch.fnmatchcase(name.casefold(), pattern)]
+            chosen += matches or [require(part, names, subject, has_names)]
+    if not chosen:
+        raise InputError("--vector-column names no column")
+    return list(dict.fromkeys(chosen))

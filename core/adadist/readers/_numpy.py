@@ -1,0 +1,105 @@
+"""NumPy's .npy and .npz, and SciPy's sparse .npz. Pickles are never loaded."""
+
+import zipfile
+from dataclasses import replace
+from tokenize import TokenError
+
+import numpy as np
+from numpy.lib import format as npy
+
+from adadist._errors import InputError
+from adadist.readers import _names
+from adadist.readers._bundle import Bundle, Chunks, Spans, StoredArray, bare
+from adadist.readers._raw import RawArray
+from adadist.readers._source import Source
+from adadist.readers._table import Options, Table, warn
+
+
+class _PickledError(InputError):
+    pass
+
+
+class _FortranArray(RawArray):
+    def chunks(self, spans: Spans) -> Chunks:
+        with self.source.unpacked() as path:
+            self._check_size(path.stat().st_size)
+            array = np.memmap(path, self.dtype, "r", self.offset, self.shape, order="F")
+            for first, last in spans:
+                yield np.array(array[first:last], order="C")
+
+
+class _Field(StoredArray):
+    """One field of a structured array."""
+
+    def __init__(self, records: StoredArray, name: str) -> None:
+        self._records, self._name = records, name
+        self.shape = records.shape + records.dtype[name].shape
+        self.dtype = records.dtype[name].base
+
+    def chunks(self, spans: Spans) -> Chunks:
+        for chunk in self._records.chunks(spans):
+            yield chunk[self._name]
+
+
+class _SparseArray(StoredArray):
+    def __init__(self, source: Source) -> None:
+        from scipy.sparse import load_npz
+
+        with source.open() as stream:
+            try:
+                self._matrix = load_npz(stream).tocsr()
+                self._matrix.check_format()
+            except (ValueError, KeyError, NotImplementedError) as error:
+                raise source.damaged(error) from None
+        self.shape, self.dtype = self._matrix.shape, self._matrix.dtype
+
+    def chunks(self, spans: Spans) -> Chunks:
+        for first, last in spans:
+            yield self._matrix[first:last].toarray()
+
+
+def _stored(source: Source) -> StoredArray:
+    with source.open() as stream:
+        try:
+            read_header = (
+                npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+            )
+            shape, is_fortran, dtype = read_header(stream, max_header_size=1 << 20)
+        except (ValueError, SyntaxError, TokenError) as error:
+            raise source.damaged(error) from None
+        offset = stream.tell()
+    if dtype.hasobject:
+        raise _PickledError(
+            f"{source.name} holds pickled Python objects, which could run code and are never loaded. "
+            "Save vectors as np.stack(rows).astype('float32'), and text as array.astype(str)"
+        )
+    return (_FortranArray if is_fortran and len(shape) > 1 else RawArray)(source, offset, shape, dtype)
+
+
+def open_npy(source: Source, options: Options) -> Table:
+    array = _stored(source)
+    if array.dtype.names is None:
+        return bare(source.name, "NumPy .npy", array)
+    return Bundle(
+        source.name, "NumPy .npy", {name: _Field(array, name) for name in array.dtype.names}, options
+    )
+
+
+def open_npz(source: Source, options: Options) -> Table:
+    with source.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
+    if {"format", "shape", "data"} <= members.keys():
+        return bare(source.name, "SciPy sparse .npz", _SparseArray(source))
+    arrays = {}
+    for key, member in members.items():
+        try:
+            arrays[key] = _stored(replace(source, name=f"{source.name} ({key!r})", member=member))
+        except _PickledError as error:
+            is_id = key == options.id_column or (options.id_column is None and _names.is_id(key))
+            is_vector = key == options.vector_column or (
+                not options.vector_column and _names.vector_named([key])
+            )
+            if is_id or is_vector or len(members) == 1:
+                raise
+            warn(f"{error}. It was left out")
+    return Bundle(source.name, "NumPy .npz", arrays, options)

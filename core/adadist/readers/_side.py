@@ -1,0 +1,97 @@
+"""Metadata from a file of its own, joined by id where both sides have one, else by position."""
+
+import os
+from collections.abc import Generator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from adadist._errors import InputError
+from adadist.readers import _names
+from adadist.readers._dialect import WHOLE_LINE
+from adadist.readers._formats import PathLike, detect, open_table
+from adadist.readers._layout import choose_id, other_vectors
+from adadist.readers._source import Source
+from adadist.readers._table import Layout, Options, Table, listed
+from adadist.readers._values import id_list, plain_list
+from adadist.readers._vectors import shown
+
+Entry = tuple[str | None, tuple[Any, ...]]
+
+
+class SideFile:
+    """`FILE` gives all of a table's columns; `NAME=FILE` gives one column, under that name."""
+
+    def __init__(self, spec: PathLike, options: Options) -> None:
+        field, path = _split(spec)
+        source = Source.at(path)
+        own = Options(encoding=options.encoding)
+        self.table = open_table(source, own) if field is None else _open_for_field(source, field, own)
+        table = self.table
+        is_bare = field is not None and len(table.columns) == 1
+        if field is None and not table.has_names:
+            raise InputError(
+                f"{table.name} does not name its columns. Name the field: --metadata NAME={table.name}"
+            )
+        wanted = options.id_column
+        if isinstance(wanted, str) and _names.find(wanted, table.names) is None:
+            wanted = None
+        if is_bare:
+            assert field is not None
+            is_id = options.id_column is not False and (_names.is_id(field) or field == options.id_column)
+            self.id = table.names[0] if is_id else None
+            self.fields = {} if is_id else {table.names[0]: field}
+        else:
+            self.id = choose_id(table, Options(id_column=wanted))
+            unwanted = {self.id, *other_vectors(table, ())}
+            names = table.names if field is None else [_names.require(field, table.names, table.name)]
+            self.fields = {name: field or name for name in names if name not in unwanted}
+        left_out = tuple(name for name in table.names if name != self.id and name not in self.fields)
+        self._layout = Layout(id=self.id, left_out=left_out)
+        table.columns = [replace(column, sample=()) for column in table.columns]
+
+    def entries(self, start: int = 0, stop: int | None = None) -> Generator[Entry, None, None]:
+        """Each row's id and its fields' values."""
+        for batch in self.table.batches(self._layout, start, stop):
+            nulls = [None] * batch.size
+            ids = nulls if self.id is None else id_list(batch.others.get(self.id, nulls), batch.locate)
+            columns = [plain_list(batch.others.get(name, nulls)) for name in self.fields]
+            for row_id, *values in zip(ids, *columns, strict=True):
+                yield row_id, tuple(values)
+
+    def by_id(self) -> dict[str | None, tuple[Any, ...]]:
+        found: dict[str | None, tuple[Any, ...]] = {}
+        for row, (row_id, values) in enumerate(self.entries()):
+            if row_id in found:
+                raise InputError(
+                    f"{self.table.locate(row)}: the id {shown(row_id)} is repeated. Keep one row for it"
+                )
+            found[row_id] = values
+        return found
+
+    def describe(self, by_id: bool) -> str:
+        join = f"joined by {shown(self.id)}" if by_id else "row by row"
+        left_out = f"; left out: {listed(self._layout.left_out)}" if self._layout.left_out else ""
+        return (
+            f"{listed(list(self.fields.values()), 20) or 'nothing'} from {self.table.name} ({join}{left_out})"
+        )
+
+
+def _split(spec: PathLike) -> tuple[str | None, Path]:
+    text = os.fspath(spec)
+    field, _, path = text.partition("=")
+    if isinstance(spec, str) and field and path and not Path(text).exists():
+        return field, Path(path).expanduser()
+    return None, Path(text)
+
+
+def _open_for_field(source: Source, field: str, options: Options) -> Table:
+    """Text is a table if its header names the field; otherwise each line is one value, commas and all."""
+    if source.head(2) == b"PK" or detect(source, options) not in ("csv", "word2vec"):
+        return open_table(source, options)
+    if source.suffix in (".csv", ".tsv"):
+        table = open_table(source, replace(options, format="csv"))
+        is_named = table.has_names and _names.find(field, table.names) is not None
+        if is_named or (table.has_names and (len(table.columns) > 1 or table.columns[0].kind == "number")):
+            return table
+    return open_table(source, replace(options, format="csv", delimiter=WHOLE_LINE, header=False))

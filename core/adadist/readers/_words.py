@@ -1,0 +1,156 @@
+"""word2vec and GloVe: a word and its numbers on each line, with or without the line "count dimension"."""
+
+import itertools
+import re
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from adadist._errors import InputError
+from adadist.readers._number_text import number_in, parse_rows
+from adadist.readers._source import Source
+from adadist.readers._table import Batch, Column, Layout, Options, Table
+from adadist.readers._text import Record, Text, TextTable
+from adadist.readers._vectors import Locate, ragged, shifted, spans
+
+_HEADER = re.compile(r"\s*([0-9]+)[ \t]+([0-9]+)\s*")
+_GAP = re.compile(r"[ \t]+")  # not any white space: a word may be, or hold, a no-break space
+BINARY_HEADER = re.compile(rb"([0-9]+) ([0-9]+)\n")
+
+
+def _lines(text: Text) -> Generator[Record, None, None]:
+    with closing(text.lines()) as lines:
+        for number, line in enumerate(lines, 1):
+            if line := line.strip(" \t\n"):
+                yield number, line
+
+
+def _first_lines(text: Text) -> list[str]:
+    with closing(_lines(text)) as lines:
+        return [line for _, line in itertools.islice(lines, 30)]
+
+
+def _promise(lines: Sequence[str]) -> tuple[int, int] | None:
+    """The header's count and dimension, if the first line is one and not a row of two numbers."""
+    header = _HEADER.fullmatch(lines[0]) if lines else None
+    if header is None or len(lines) < 2:
+        return None
+    cells = _GAP.split(lines[1])
+    is_header = len(cells) > 2 or (int(header[2]) == 1 and number_in(cells[0]) is None)
+    return (int(header[1]), int(header[2])) if is_header else None
+
+
+def looks_like_words(text: Text) -> bool:
+    lines = _first_lines(text)
+    if _promise(lines):
+        return True
+    rows = [_GAP.split(line) for line in lines if "\t" not in line]
+    fitting = [
+        row
+        for row in rows
+        if len(row) > 1 and 2 * sum(number_in(it) is not None for it in row[1:]) >= len(row)
+    ]
+    # A header of names, or numbers alone, make it a table.
+    if not fitting or fitting[0] is not rows[0] or 2 * len(fitting) <= len(lines):
+        return False
+    is_table = all(re.search(r".[,;]", row[0]) for row in fitting) or any(
+        row[1].endswith(",") for row in fitting
+    )
+    return not is_table and any(number_in(row[0]) is None for row in fitting)
+
+
+def _columns(dimension: int) -> list[Column]:
+    return [Column("word", "other", ["word"]), Column("vector", "list", [np.zeros(dimension)])]
+
+
+class WordsTable(TextTable):
+    def __init__(self, source: Source, options: Options) -> None:
+        super().__init__(Text(source, options.encoding), "GloVe text")
+        lines = _first_lines(self._text)
+        if not lines:
+            raise InputError(f"{self.name} is empty: an index needs at least one vector")
+        self._promised = None
+        self._dimension = len(_GAP.split(lines[0])) - 1
+        if promise := _promise(lines):
+            self.format, lines = "word2vec text", lines[1:]
+            self._promised, self._dimension = promise
+        if not 0 < self._dimension <= 1 << 24:
+            raise InputError(f"{self.name} does not hold a word and its numbers on each line. Check --format")
+        self._row_characters = sum(len(line) + 1 for line in lines) / len(lines)
+        self.columns = _columns(self._dimension)
+
+    def estimated_count(self) -> int:
+        return (
+            min(self._promised, 2 * super().estimated_count())
+            if self._promised
+            else super().estimated_count()
+        )
+
+    def _records(self) -> Generator[Record, None, None]:
+        count = 0
+        with closing(_lines(self._text)) as lines:
+            for record in itertools.islice(lines, self._promised is not None, None):
+                count += 1
+                yield record
+        if self._promised not in (None, count):
+            raise InputError(
+                f"{self.name}, row {count}: the file ends, "
+                f"but its first line promises {self._promised} vectors. "
+                "It may be cut off; if you changed it on purpose, correct or remove the first line"
+            )
+
+    def _parse(self, rows: Sequence[str], layout: Layout, locate: Locate) -> Batch:
+        words, texts = [], []
+        for position, row in enumerate(rows):
+            word, _, numbers = row.partition(" ")
+            if numbers.count(" ") != self._dimension - 1 or "\t" in row:
+                word, numbers = self._split_with_care(row, locate, position)
+            words.append(word)
+            texts.append(numbers)
+        block = parse_rows(texts, None, self._dimension, locate) if layout.vector else None
+        return Batch(len(rows), block, {"word": words}, locate)
+
+    def _split_with_care(self, row: str, locate: Locate, position: int) -> tuple[str, str]:
+        """GloVe has words with spaces, such as ". . ."; one that ends in a number is a row too long."""
+        cells = _GAP.split(row)
+        word, numbers = cells[: -self._dimension], cells[-self._dimension :]
+        if not word or (len(word) > 1 and number_in(word[-1]) is not None):
+            raise ragged(locate(position), len(cells) - 1, self._dimension)
+        return " ".join(word), " ".join(numbers)
+
+
+class BinaryWordsTable(Table):
+    """word2vec's binary form: the header line, then each word, a space and its float32 numbers."""
+
+    def __init__(self, source: Source, options: Options) -> None:
+        super().__init__(source.name, "word2vec binary")
+        header = BINARY_HEADER.match(source.head(64))
+        if header is None or not 0 < int(header[2]) <= 1 << 24:
+            raise source.damaged("it does not begin with a count and a dimension")
+        self._source, self._encoding = source, options.encoding or "utf-8"
+        self._count, self._dimension = int(header[1]), int(header[2])
+        self.columns = _columns(self._dimension)
+
+    def count(self) -> int:
+        return self._count
+
+    def _entries(self) -> Generator[tuple[str, bytes], None, None]:
+        with self._source.open() as stream:
+            stream.readline()
+            for row in range(self._count):
+                word = b"".join(itertools.islice(iter(lambda: stream.read(1) or b" ", b" "), 1 << 16))
+                numbers = stream.read(4 * self._dimension)
+                if len(numbers) < 4 * self._dimension:
+                    raise self._source.damaged(f"it ends at row {row} of {self._count}")
+                if row == self._count - 1 and stream.read(16).strip():
+                    raise self._source.damaged(f"it goes on after the {self._count} vectors that it promises")
+                yield word.lstrip(b"\n").decode(self._encoding, "backslashreplace"), numbers
+
+    def batches(self, layout: Layout, start: int, stop: int | None) -> Iterator[Batch]:
+        with closing(self._entries()) as entries:
+            wanted = itertools.islice(entries, start, None)
+            for first, last in spans(start, stop, self._count, self._dimension):
+                words, rows = zip(*itertools.islice(wanted, last - first), strict=True)
+                block = np.frombuffer(bytearray().join(rows), "<f4").reshape(len(rows), -1)
+                yield Batch(len(rows), block, {"word": words}, shifted(self.locate, first))
