@@ -1,0 +1,96 @@
+"""Checks on callers' arguments. Each message names the cause and never repeats a vector."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from adadist._errors import InputError
+from adadist._metric import Metric
+from adadist.kernels.exact import inverse_lengths
+from adadist.kernels.jit import Array
+
+
+def shown(value: object) -> str:
+    """A user's value, short and escaped."""
+    text = "a very large integer" if isinstance(value, int) and value.bit_length() > 200 else repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def number(name: str, value: object, *, below: float = math.inf, zero: bool = True) -> float:
+    """A finite number from 0 (or above it) to just under `below`."""
+    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
+        try:
+            result = float(value)
+        except OverflowError:
+            result = math.inf
+        if (result >= 0 if zero else result > 0) and result < below:
+            return result
+    limit = "finite" if below == math.inf else f"below {below:g}"
+    raise InputError(
+        f"{name} must be a number {'at least' if zero else 'above'} 0 and {limit}, not {shown(value)}"
+    )
+
+
+def whole(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number, at least {least}, not {shown(value)}")
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(options)}, not {shown(value)}")
+
+
+def epsilon(value: object) -> float:
+    return number("epsilon", value, below=1)
+
+
+def delta(value: object) -> float:
+    return number("delta", value, below=1, zero=False)
+
+
+def queries(q: Any, dimension: int, metric: Metric) -> tuple[Array, bool]:
+    """The queries as float64 rows that hold float32 values (at unit length for cosine); whether q is a batch."""
+    try:
+        given = np.asarray(q.toarray() if hasattr(q, "toarray") else q)
+        if given.dtype == object and all(isinstance(value, numbers.Real) for value in given.flat):
+            given = given.astype(np.float64)
+    except (ValueError, OverflowError):
+        raise InputError("a query must be numbers within float32's range, in rows of one length") from None
+    if given.dtype.kind not in "fiub":
+        raise InputError("a query must hold real numbers only")
+    if given.ndim not in (1, 2):
+        raise InputError(
+            f"a query must be one vector, or a 2-D batch of them; this has {given.ndim} dimensions"
+        )
+    batch = given.ndim == 2
+    if given.shape[-1] != dimension:
+        subject = "each vector" if batch else "vector"
+        raise InputError(f"{subject} has {given.shape[-1]} numbers; this index needs {dimension}")
+    if given.size == 0:
+        raise InputError("the batch holds no vectors")
+    if given.dtype != np.float32:
+        with np.errstate(over="ignore"):
+            given = given.astype(np.float32)
+    rows = given.astype(np.float64, order="C").reshape(-1, dimension)
+
+    def subject_of(row: int) -> str:
+        return f"the vector in row {row}" if batch else "vector"
+
+    if not np.isfinite(given).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        cause = "NaN" if np.isnan(rows[row, column]) else "infinity or a number beyond float32's range"
+        raise InputError(f"{subject_of(row)} has {cause} at position {column}")
+    if metric.cosine:
+        factors = inverse_lengths(rows)
+        if np.isinf(factors).any():
+            raise InputError(
+                f"{subject_of(int(factors.argmax()))} is zero, which has no direction for cosine"
+            )
+        rows *= factors[:, None]
+    return rows, batch

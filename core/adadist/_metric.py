@@ -1,0 +1,73 @@
+"""Metrics, and the conversion between distances and the levels that kernels work on."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from adadist._errors import InputError
+from adadist.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Metric:
+    """An ℓp distance, or cosine: half the squared ℓ2 distance between the vectors at unit length."""
+
+    name: str
+    p: float
+
+    @classmethod
+    def parse(cls, name: object) -> "Metric":
+        text = name.strip().lower() if isinstance(name, str) else ""
+        if text == "cosine":
+            return cls(text, 2.0)
+        if re.fullmatch(r"l([0-9]+\.?[0-9]*|\.[0-9]+)", text) and 0 < (p := float(text[1:])) <= 2:
+            return cls("l" + np.format_float_positional(p, trim="-"), p)
+        raise InputError(
+            f"metric {str(name)[:40]!r} is not known; use l2, l1, cosine, or l<p> with 0 < p ≤ 2, such as l0.5"
+        )
+
+    @property
+    def cosine(self) -> bool:
+        return self.name == "cosine"
+
+    @property
+    def norm_exponent(self) -> float:
+        """A level is the ℓp norm of a difference to this power."""
+        return 1.0 if 1 <= self.p < 2 else self.p
+
+    def level_factor(self, factor: float) -> float:
+        """What multiplying a distance by `factor` does to its level."""
+        return factor if self.cosine else float(factor**self.norm_exponent)
+
+    def norm_epsilon(self, epsilon: float) -> float:
+        """The relative error in the ℓp norm that keeps the distance within 1 ± epsilon."""
+        return math.sqrt(1 + epsilon) - 1 if self.cosine else epsilon
+
+    def to_distances(self, levels: Array) -> Array:
+        """Turn levels into distances, in place."""
+        self._convert(levels)
+        if self.p < 0.1 and np.isinf(levels).any():
+            raise InputError(f"some {self.name} distances are beyond the range of float64; use a larger p")
+        return levels
+
+    def last_level_within(self, distance: float) -> float:
+        """The largest level that is reported as `distance` or less, so that a radius includes its edge."""
+        low, high = 0, int(np.float64(np.finfo(np.float64).max).view(np.int64))
+        while low < high:  # positive floats sort as their bits do
+            trials = np.array([low + 1 + (high - low - 1) * i // 63 for i in range(64)])
+            inside = int(np.count_nonzero(self._convert(trials.view(np.float64).copy()) <= distance))
+            low = int(trials[inside - 1]) if inside else low
+            high = int(trials[inside]) - 1 if inside < len(trials) else high
+        return float(np.int64(low).view(np.float64))
+
+    def _convert(self, levels: Array) -> Array:
+        if self.cosine:
+            levels *= 0.5
+        elif self.p == 2:
+            np.sqrt(levels, out=levels)
+        elif self.p < 1:
+            with np.errstate(over="ignore"):
+                levels **= 1 / self.p
+        return levels

@@ -1,0 +1,141 @@
+"""The contents of one shard, and the two sweeps that every kind of query is made of."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from adadist._metric import Metric
+from adadist._workers import Workers
+from adadist.engines import ENGINES
+from adadist.engines.protocol import Sweep
+from adadist.kernels.exact import Points, exact_levels
+from adadist.kernels.goal import Goal, gather, settle_rows
+from adadist.kernels.jit import Array
+from adadist.storage.columns import Column
+from adadist.storage.manifest import Manifest
+
+_NO_FACTORS = np.frombuffer(b"", np.float64)
+_LEAST_DELTA = 1e-300  # a share of δ below this may have lost digits, so the answer is made exact
+
+
+def points_of(arrays: Mapping[str, Array], metric: Metric) -> Points:
+    return Points(arrays["vectors"], arrays.get("factors", _NO_FACTORS), metric.p)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What one query on one shard is held to. `rng` is None outside tests."""
+
+    epsilon: float
+    delta: float
+    rng: np.random.Generator | None = None
+
+
+@dataclass
+class Cost:
+    """Bytes read, coordinates read and points refined."""
+
+    counts: Array = field(default_factory=lambda: np.zeros(3, np.int64))
+
+
+class Part:
+    def __init__(self, manifest: Manifest, arrays: Mapping[str, Array], workers: Workers) -> None:
+        self.manifest, self.arrays, self.workers = manifest, arrays, workers
+        self.count, self.metric = manifest["count"], Metric.parse(manifest["metric"])
+        self.points = points_of(arrays, self.metric)
+        self.engine = ENGINES[manifest["method"]](self.points, arrays, manifest["parameters"], self.metric)
+        self.ids = Column(arrays, "ids") if manifest["ids"] else None
+        self.fields = {
+            entry["name"]: Column(arrays, f"field-{i}") for i, entry in enumerate(manifest["fields"])
+        }
+
+    def exact(self, query: Array, rows: Array, cost: Cost) -> Array:
+        """The exact distances to some rows."""
+        levels = np.empty(len(rows))
+        step = max(1, -(-len(rows) // self.workers.shares(len(rows) * len(query), len(rows))))
+        self.workers.map(
+            lambda at: exact_levels(self.points, query, rows[at : at + step], levels[at : at + step]),
+            range(0, len(rows), step),
+        )
+        cost.counts += 4 * len(rows) * len(query), len(rows) * len(query), len(rows)
+        return self.metric.to_distances(levels)
+
+    def intervals(
+        self, queries: Array, accuracy: Accuracy, cost: Cost, allowed: Array | None = None
+    ) -> Array:
+        """A (3, queries, n) array of values within 1 ± ε, lower and upper bounds; garbage where not allowed."""
+        out, epsilon = np.empty((3, len(queries), self.count)), accuracy.epsilon
+        slack = min(1e-10, epsilon / 1e4)
+        if epsilon <= self.engine.finest_epsilon or accuracy.delta < _LEAST_DELTA:
+            for q, query in enumerate(queries):
+                out[:, q] = self.exact(query, np.arange(self.count), cost) * [[1], [1 - slack], [1 + slack]]
+            return out
+        epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
+        below, above = self.metric.level_factor(1 - epsilon), self.metric.level_factor(1 + epsilon)
+        job = self._job(queries, Goal(above / below, 0, 1.0, -1.0), allowed, accuracy)
+        self.engine.sweep(job)
+        for q, levels in enumerate(job.tallies[0].intervals):
+            gather(levels, self.engine.slot_of_row, below, above, slack, out[0, q], out[1, q], out[2, q])
+        for tally in job.tallies:
+            cost.counts += tally.work
+        return self.metric.to_distances(out)
+
+    def nearest(
+        self,
+        queries: Array,
+        keep: int,
+        radius: float | None,
+        allowed: Array | None,
+        accuracy: Accuracy,
+        cost: Cost,
+    ) -> tuple[Array, Array, Array]:
+        """Unsorted candidates that include the `keep` nearest allowed points within `radius`: their rows and
+        levels (infinite where there is none), and the number of points within the radius."""
+        matches = self.count if allowed is None else int(np.count_nonzero(allowed))
+        level = -1.0 if radius is None else self.metric.last_level_within(radius)
+        goal = Goal(0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level)
+        job = self._job(queries, goal, allowed, accuracy)
+        few = matches * 12 <= self.count or (radius is None and keep * 2 >= matches)
+        if few or accuracy.delta < _LEAST_DELTA:
+            self._sweep_exactly(job)
+        else:
+            self.engine.sweep(job)
+        tallies = job.tallies
+        for tally in tallies:
+            cost.counts += tally.work
+        rows, levels = np.hstack([t.rows for t in tallies]), np.hstack([t.levels for t in tallies])
+        return rows, levels, np.sum([tally.inside for tally in tallies], axis=0)
+
+    def describe(self, rows: Array, fields: tuple[str, ...]) -> tuple[list[str] | None, list[dict[str, Any]]]:
+        """The stored ids, if there are any, and the metadata of some rows."""
+        records: list[dict[str, Any]] = [dict.fromkeys(fields) for _ in range(len(rows))]
+        for name in self.fields.keys() & fields:
+            for record, value in zip(records, self.fields[name].values(rows), strict=True):
+                record[name] = value
+        return None if self.ids is None else self.ids.values(rows), records
+
+    def warm(self) -> None:
+        query, cost, first = np.ones((1, self.manifest["dimension"])), Cost(), np.zeros(1, np.int64)
+        self.engine.sweep(self._job(query, Goal(0.0, 1, 1.0, -1.0), None, Accuracy(0.0, 0.5)))
+        self.nearest(query, 1, None, np.arange(self.count) == 0, Accuracy(0.0, 0.0), cost)
+        exact_levels(self.points, query[0], first, np.empty(1))
+        gather(np.ones((1, 3)), self.engine.slot_of_row[:0], 1.0, 1.0, 0.0, *np.empty((3, 0)))
+        for column in filter(None, [self.ids, *self.fields.values()]):
+            column.order(first, b"")
+
+    def _job(self, queries: Array, goal: Goal, allowed: Array | None, accuracy: Accuracy) -> Sweep:
+        return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.engine.slots)
+
+    def _sweep_exactly(self, job: Sweep) -> None:
+        rows = np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)
+        rows.flags.writeable = False  # as the engines' rows are, so that one compiled kernel serves both
+        shares = self.workers.shares(len(rows) * job.queries.size, len(rows))
+
+        def settle(piece: tuple[Array, Any]) -> None:
+            for q, query in enumerate(job.queries):
+                unknown = np.repeat([[0.0], [0.0], [np.inf]], len(piece[0]), axis=1)
+                settle_rows(self.points, query, job.goal, piece[1], q, piece[0], unknown, 0)
+
+        self.workers.map(settle, [(piece, job.new_tally()) for piece in np.array_split(rows, shares)])

@@ -1,0 +1,40 @@
+"""The choices made at build time, checked once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from adadist import _checks
+from adadist._errors import InputError
+from adadist._metric import Metric
+
+Progress = Callable[[str, int, int | None], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    metric: Metric
+    method: str
+    epsilon: float
+    delta: float
+    sketches: int | None
+    sketch: str
+
+    @classmethod
+    def check(
+        cls, metric: str, method: str, epsilon: float, delta: float, sketches: int | None, sketch: str
+    ) -> "Settings":
+        settings = cls(
+            Metric.parse(metric),
+            _checks.choice("method", method, ("sampled", "ensemble")),
+            _checks.epsilon(epsilon),
+            _checks.delta(delta),
+            None if sketches is None else _checks.whole("sketches", sketches),
+            _checks.choice("sketch", sketch, ("gaussian", "countsketch")),
+        )
+        if method != "ensemble" and (sketches is not None or sketch != "gaussian"):
+            raise InputError("sketches and sketch belong to the ensemble method; choose it or leave them out")
+        if sketch == "countsketch" and settings.metric.p != 2:
+            raise InputError(f"countsketch works for l2 and cosine only, not {settings.metric.name}")
+        if method == "ensemble" and settings.epsilon < 1e-3:
+            raise InputError("an ensemble needs epsilon of at least 0.001 at build; a query may ask for less")
+        return settings

@@ -1,0 +1,48 @@
+"""Runs a query's pieces on several cores. Kernels release the GIL, so plain threads do."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from adadist import _checks
+
+T = TypeVar("T")
+
+_WORK_PER_THREAD = 4_000_000  # coordinates; for less, waking a thread takes longer than it saves
+
+
+class Workers:
+    def __init__(self, threads: int | None) -> None:
+        if threads is None:
+            threads = (
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            )
+        self.threads = _checks.whole("threads", threads)
+        self._pool: ThreadPoolExecutor | None = None
+        self._owner = 0
+
+    def shares(self, work: int, most: int) -> int:
+        """Into how many pieces to cut a job that covers `work` coordinates."""
+        return max(1, min(self.threads, most, work // _WORK_PER_THREAD))
+
+    def map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
+        """The caller works too, and takes back any piece that no thread has begun, so it never queues."""
+        futures: list[Future[object]] = []
+        if len(pieces) > 1:
+            pool = self._pool
+            if pool is None or self._owner != os.getpid():  # threads do not survive a fork
+                pool = ThreadPoolExecutor(max(self.threads - 1, 1), "adadist")
+                self._pool, self._owner = pool, os.getpid()
+            futures = [pool.submit(function, piece) for piece in pieces[1:]]
+        if pieces:
+            function(pieces[0])
+        for piece, future in reversed(list(zip(pieces[1:], futures, strict=True))):
+            if future.cancel():
+                function(piece)
+            else:
+                future.result()
+
+    def close(self) -> None:
+        """The threads end once the queries under way have let go of the pool."""
+        self._pool = None

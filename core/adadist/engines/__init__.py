@@ -1,0 +1,12 @@
+"""Engines turn a query into an interval for each point. Internal.
+
+Both rest on one principle: what is stored is good for every query, and the only luck that an answer
+depends on is drawn after the query has arrived. `ensemble` draws stored sketches, as in the paper;
+`sampled` draws coordinates. Neither knows the kind of query: it tightens intervals until a `Goal` is met.
+"""
+
+from adadist.engines.ensemble.engine import EnsembleEngine
+from adadist.engines.protocol import Engine
+from adadist.engines.sampled.engine import SampledEngine
+
+ENGINES: dict[str, type[Engine]] = {"sampled": SampledEngine, "ensemble": EnsembleEngine}

@@ -1,0 +1,1 @@
+"""The paper's engine: sketches drawn afresh for each query."""

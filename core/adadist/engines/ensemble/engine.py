@@ -1,0 +1,97 @@
+"""The paper's Algorithms 2 and 4: draw r sketches, estimate with each, and take the median."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from adadist._copies import draw_copies, draws_needed
+from adadist._metric import Metric
+from adadist._settings import Settings
+from adadist.engines.ensemble.build import build_sketches
+from adadist.engines.ensemble.sizing import sizes
+from adadist.engines.protocol import Parameters, Plan, Sweep
+from adadist.kernels import sketch
+from adadist.kernels.exact import Points
+from adadist.kernels.goal import settle_rows
+from adadist.kernels.jit import Array
+
+# How ε is spent: the sketches are trusted to 0.95 ε, and rounding may move their median by 0.02 ε.
+_TRUSTED = 0.95
+_ROUNDING = 0.02
+
+
+class EnsembleEngine:
+    build = staticmethod(build_sketches)
+
+    def __init__(
+        self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
+    ) -> None:
+        self.points, self.arrays, self.parameters, self.metric = points, arrays, parameters, metric
+        self.slots = len(points.vectors)
+        self.slot_of_row = np.arange(self.slots)
+        self.slot_of_row.flags.writeable = False
+        self.projections = arrays["projections"].reshape(
+            parameters["sketches"], self.slots, parameters["rows"]
+        )
+        trusted = _TRUSTED * parameters["sketch_epsilon"]
+        self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
+
+    @staticmethod
+    def plan(count: int, dimension: int, settings: Settings) -> Plan:
+        chosen, exact = sizes(count, dimension, settings), 4 * count * dimension
+        matrix = 5 * dimension if chosen["sketch"] == "countsketch" else 4 * chosen["rows"] * dimension
+        each = matrix + 4 * chosen["rows"] * count
+        guarantee = "asymptotic" if chosen["sketches"] >= chosen["paper_sketches"] else "empirical"
+        stored = exact + 8 * (count + dimension) + chosen["sketches"] * each
+        return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
+
+    def sweep(self, job: Sweep) -> None:
+        draws, tally = draws_needed(self.slots, job.delta), job.new_tally()
+        epsilon, exponent = self.parameters["sketch_epsilon"], self.metric.norm_exponent
+        room, trusted = _ROUNDING * epsilon, _TRUSTED * epsilon
+        factors = np.array([[1], [(1 - room) / (1 + trusted)], [(1 + room) / (1 - trusted)]]) ** exponent
+        scale = (self.parameters["unit"] / self.parameters["stable_median"]) ** exponent
+        for q, query in enumerate(job.queries):
+            medians = self.medians(query, draw_copies(self.parameters["sketches"], draws, job.rng), job)
+            bounds = medians**exponent * scale * factors
+            bounds[:, np.isnan(medians)] = [[0], [0], [np.inf]]
+            if job.allowed is not None:
+                bounds[1, ~job.allowed] = np.nan
+            settle_rows(self.points, query, job.goal, tally, q, self.slot_of_row, bounds, 0)
+        entries = len(job.queries) * draws * self.projections[0].size
+        tally.work[:2] += 4 * entries, entries
+
+    def medians(self, query: Array, drawn: Array, job: Sweep) -> Array:
+        """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
+        estimate = sketch.median_of_norms if self.points.p == 2 else sketch.median_of_medians
+        with np.errstate(over="ignore", invalid="ignore"):
+            images, rounding = self._project(query, drawn)
+        room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.slots)
+        step = math.ceil(self.slots / job.workers.shares(len(drawn) * self.projections[0].size, self.slots))
+        arguments = self.projections, drawn, images, rounding, self.arrays["peaks"], room
+        job.workers.map(
+            lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.slots, step)
+        )
+        return medians
+
+    def _project(self, query: Array, drawn: Array) -> tuple[Array, Array]:
+        """The query's images, and the bounds on rounding that the estimators take."""
+        offset, rows = (query - self.arrays["centre"]) / self.parameters["unit"], self.parameters["rows"]
+        images, weights = np.zeros((2, len(drawn), rows))
+        if "matrices" in self.arrays:
+            sketch.project_dense(self.arrays["matrices"], drawn, offset, images, weights)
+        else:
+            sketch.project_sparse(
+                self.arrays["buckets"], self.arrays["signs"], drawn, offset, images, weights
+            )
+        # A stored image is no larger than the query's plus their difference, so its float32 rounding is
+        # bounded by the query's. The float64 products err in proportion to each matrix row's ℓ1 norm.
+        growing = weights * (len(query) + 4) * 2.0**-52
+        fixed = np.abs(images) * 2.0**-22 + growing * np.abs(offset).max() + 1e-37
+        if self.points.p == 2:
+            return images, np.linalg.norm([fixed, growing], axis=2).max(axis=1)
+        fixed[~(np.abs(images) < 1e37)] = np.inf
+        padded = np.zeros((3, len(drawn), -(-rows // 32) * 32), np.float32)
+        padded[:, :, :rows] = images, fixed, growing
+        return padded[0], padded[1:]

@@ -1,0 +1,79 @@
+"""What an engine offers, and what it is handed for one sweep over the points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from adadist._metric import Metric
+from adadist._settings import Progress, Settings
+from adadist._workers import Workers
+from adadist.kernels.exact import Points
+from adadist.kernels.goal import Goal, Tally
+from adadist.kernels.jit import Array
+from adadist.storage.sinks import Sink
+
+Parameters = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What an index would cost. `query_bytes` is about what one all-n query reads, `exact_bytes` a scan."""
+
+    method: str
+    guarantee: str
+    index_bytes: int
+    query_bytes: int
+    exact_bytes: int
+    parameters: Parameters
+
+
+@dataclass
+class Sweep:
+    """Some queries, their goal, and the tallies that threads fill in. `delta` is each query's own."""
+
+    queries: Array
+    goal: Goal
+    allowed: Array | None
+    delta: float
+    rng: np.random.Generator | None
+    workers: Workers
+    slots: int
+    tallies: list[Tally] = field(default_factory=list)
+
+    def new_tally(self) -> Tally:
+        count, keep = len(self.queries), self.goal.keep
+        if self.tallies:
+            cutoffs, intervals = self.tallies[0].cutoffs, self.tallies[0].intervals
+        else:
+            every_point, radius = self.goal.ratio > 0, self.goal.radius
+            cutoffs = np.full(count, np.inf if radius < 0 else radius if keep else -1.0)
+            intervals = np.empty((count, self.slots if every_point else 0, 3))
+        heaps = np.full((count, keep), np.inf), np.full((count, keep), np.iinfo(np.int64).max)
+        self.tallies.append(
+            Tally(cutoffs, intervals, *heaps, np.zeros(count, np.int64), np.zeros(3, np.int64))
+        )
+        return self.tallies[-1]
+
+
+class Engine(Protocol):
+    slots: int  # the length of its interval arrays
+    slot_of_row: Array
+    finest_epsilon: float  # asking for less only makes it slower than an exact scan
+
+    def __init__(
+        self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
+    ) -> None: ...
+
+    @staticmethod
+    def plan(count: int, dimension: int, settings: Settings) -> Plan: ...
+
+    @staticmethod
+    def build(
+        points: Points, settings: Settings, sink: Sink, progress: Progress, rng: np.random.Generator | None
+    ) -> Parameters:
+        """Write the engine's arrays, and return what the manifest must hold to open them."""
+
+    def sweep(self, sweep: Sweep) -> None:
+        """Settle every allowed point for every query, wrongly with probability `sweep.delta` at most."""

@@ -1,0 +1,1 @@
+"""The default engine: coordinates drawn afresh for each query."""

@@ -1,0 +1,83 @@
+"""Splits points into cells of near neighbours. A poor split costs time, never correctness."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from adadist.kernels.cells import CHUNK
+from adadist.kernels.exact import Points
+from adadist.kernels.jit import Array
+
+_FEATURES = 32
+_BLOCK_VALUES = 1 << 22
+_SAMPLE_VALUES = 1 << 24
+
+
+def read_rows(points: Points, rows: Array | slice) -> Array:
+    """The points as the metric sees them, in float64."""
+    vectors = points.vectors[rows].astype(np.float64)
+    if points.factors.size:
+        vectors *= points.factors[rows, None]
+    return vectors
+
+
+def partition(points: Points, start: int, stop: int, size: int) -> Iterator[Array]:
+    """Yield the rows of each cell, about `size` of them. All cells but the last fill whole chunks."""
+    if stop - start <= size * 1.4:
+        yield np.arange(start, stop)
+        return
+    rng = np.random.default_rng(0)  # no bound depends on it, and equal data should give equal indexes
+    features = _principal_features(points, start, stop, rng)
+    pending = [np.arange(stop - start)]
+    while pending:
+        rows = pending.pop()
+        if len(rows) <= max(size * 1.4, 2 * CHUNK):
+            yield np.sort(rows) + start
+        else:
+            pending += reversed(_bisect(features, rows, size, rng))
+
+
+def _principal_features(points: Points, start: int, stop: int, rng: np.random.Generator) -> Array:
+    """Coordinates along about the leading principal axes, from a randomised range finder on a sample."""
+    dimension = points.vectors.shape[1]
+    chosen = rng.choice(
+        stop - start, min(stop - start, 4096, max(64, _SAMPLE_VALUES // dimension)), replace=False
+    )
+    sample = read_rows(points, np.sort(chosen) + start)
+    mean = np.median(sample[:: max(1, len(sample) // 64)], axis=0)
+    sample -= mean
+    scale = float(np.median(np.abs(sample).max(axis=1))) or 1.0
+    sample = np.clip(sample / scale, -1e3, 1e3, out=sample).astype(np.float32)
+    axes = rng.standard_normal((dimension, min(_FEATURES, dimension)), np.float32)
+    for _ in range(2):
+        axes = np.linalg.qr(sample.T @ (sample @ axes))[0]
+    features = np.empty((stop - start, axes.shape[1]), np.float32)
+    step = max(1, _BLOCK_VALUES // dimension)
+    for first in range(start, stop, step):
+        block = read_rows(points, slice(first, min(first + step, stop)))
+        block -= mean
+        np.clip(block, -1e3 * scale, 1e3 * scale, out=block)
+        features[first - start : first - start + len(block)] = (block @ axes) / scale
+    return features
+
+
+def _bisect(features: Array, rows: Array, size: int, rng: np.random.Generator) -> list[Array]:
+    """Two-means on a sample, with the cut moved so that neither side is too small."""
+    sample = features[rng.choice(rows, min(len(rows), 2048), replace=False)].astype(np.float64)
+    mean = sample.mean(axis=0)
+    sample -= mean
+    direction, cut = np.linalg.eigh(sample.T @ sample)[1][:, -1], 0.0
+    for _ in range(8):
+        side = sample @ direction > cut
+        if side.all() or not side.any():
+            break
+        low, high = sample[~side].mean(axis=0), sample[side].mean(axis=0)
+        direction, cut = high - low, float((high - low) @ (high + low)) / 2
+    keys = np.concatenate(
+        [features[part] @ direction for part in np.array_split(rows, len(rows) // 65536 + 1)]
+    )
+    least = max(size * 0.65, len(rows) / 8, CHUNK)
+    left = np.clip(np.count_nonzero(keys <= cut + mean @ direction), least, len(rows) - least)
+    left = max(1, round(left / CHUNK)) * CHUNK
+    order = np.argpartition(keys, left)
+    return [rows[order[:left]], rows[order[left:]]]

@@ -1,0 +1,286 @@
+"""`Index`, the one facade over building, storing and querying."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from adadist import _build, _checks
+from adadist._errors import InputError
+from adadist._fleet import Fleet
+from adadist._part import Accuracy, Part
+from adadist._results import Classification, Density, Distances, Neighbors, RadiusNeighbors, Regression
+from adadist._settings import Progress, Settings
+from adadist._workers import Workers
+from adadist.engines import ENGINES
+from adadist.engines.protocol import Plan
+from adadist.queries import classify, distances, filters, kernel_sums, lookup, neighbors
+from adadist.queries.weighted import LOG_KERNELS
+from adadist.readers import as_dataset
+from adadist.shards import ShardRunner
+from adadist.storage.manifest import stored_bytes
+
+Rng = np.random.Generator | None
+
+
+def plan(
+    count: int,
+    dimension: int,
+    metric: str = "l2",
+    method: str = "sampled",
+    epsilon: float = 0.1,
+    delta: float = 1e-6,
+    *,
+    sketches: int | None = None,
+    sketch: str = "gaussian",
+) -> Plan:
+    """The sizes and guarantee of an index, without building it. Ids and metadata are not counted."""
+    settings = Settings.check(metric, method, epsilon, delta, sketches, sketch)
+    return ENGINES[method].plan(
+        _checks.whole("count", count), _checks.whole("dimension", dimension), settings
+    )
+
+
+class Index:
+    """Stored vectors that answer distance queries, with an error bound that holds for adaptive clients.
+
+    Make one with `build` or `open`. It never changes, and is safe to share among threads.
+
+    Every query takes one vector of shape (d,), or a batch of shape (b, d). It is right with probability
+    at least 1 − δ, for the whole batch, however it was chosen. `epsilon` and `delta` of None mean the
+    index's own. `rng` is for tests only: randomness that a client can predict voids the guarantee.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, manifest = fleet, fleet.manifest
+        self.count: int = manifest["count"]
+        self.dimension: int = manifest["dimension"]
+        self.metric: str = manifest["metric"]
+        self.method: str = manifest["method"]
+        self.epsilon: float = manifest["epsilon"]
+        self.delta: float = manifest["delta"]
+        self.guarantee: str = manifest["guarantee"]
+        self.fingerprint: str = manifest["fingerprint"]
+        self.fields: tuple[str, ...] = tuple(fleet.fields)
+        self.shards: int = fleet.size
+        self.nbytes: int = stored_bytes(manifest)
+        self.parameters: dict[str, Any] = dict(manifest["parameters"])
+
+    @classmethod
+    def build(
+        cls,
+        vectors: Any,
+        metric: str = "l2",
+        method: str = "sampled",
+        epsilon: float = 0.1,
+        delta: float = 1e-6,
+        ids: Any = None,
+        metadata: Any = None,
+        *,
+        sketches: int | None = None,
+        sketch: str = "gaussian",
+        path: str | os.PathLike[str] | None = None,
+        force: bool = False,
+        shards: int = 1,
+        run_jobs: _build.RunJobs | None = None,
+        progress: Progress | None = None,
+        rng: Rng = None,
+    ) -> "Index":
+        """Index (n, d) vectors: an array, lists, a data frame, a sparse matrix, or `readers.read(...)`.
+
+        Args:
+            ids: one for each row. By default a row's id is its digits.
+            metadata: maps each field to one value a row.
+            sketches, sketch: the ensemble's l, and its kind of sketch for l2 and cosine.
+            path: build straight into this folder, in bounded memory. `force` replaces an index there.
+            run_jobs: runs the shards' jobs elsewhere, and returns their results in order. Needs `path`.
+            progress: called with (stage, done, total).
+        """
+        settings = Settings.check(metric, method, epsilon, delta, sketches, sketch)
+        shards = _checks.whole("shards", shards)
+        job = _build.Job(as_dataset(vectors, ids, metadata), settings, progress or _build.no_progress, rng)
+        if path is not None:
+            _build.build_in_folder(job, shards, Path(path), force, run_jobs)
+            return cls(Fleet.open(Path(path), None, False, None, lazy=run_jobs is not None))
+        if run_jobs is not None:
+            raise InputError("run_jobs needs a path that the jobs can write to")
+        manifest, parts = _build.build_in_memory(job, shards)
+        return cls(Fleet(manifest, parts.copy))
+
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        threads: int | None = None,
+        *,
+        verify: bool = True,
+        runner: ShardRunner | None = None,
+    ) -> "Index":
+        """Memory-map a stored index. A query may use `threads` cores, by default all.
+
+        `verify` reads every file once to compare its checksum. With a `runner` only the manifest is read.
+        """
+        return cls(Fleet.open(Path(path), threads, verify, runner))
+
+    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+        """Write the index to a folder, atomically. `force` replaces an index that is there."""
+        _build.save(self._fleet.manifest, self._fleet.parts(), Path(path), force)
+
+    def warm(self) -> None:
+        """Compile or load the kernels now, so that the first query does not wait for them."""
+        self._fleet.run((number, Part.warm) for number in range(self.shards))
+
+    def close(self) -> None:
+        """Stop the index's threads. Its files are unmapped when the last reference to it goes."""
+        self._fleet.close()
+
+    def ids(self, offset: int = 0, limit: int | None = None) -> list[str]:
+        """The ids of `limit` rows from `offset` on."""
+        start = min(_checks.whole("offset", offset, 0), self.count)
+        stop = self.count if limit is None else min(start + _checks.whole("limit", limit, 0), self.count)
+        return lookup.ids(self._fleet, start, stop)
+
+    def vector(self, id: str) -> NDArray[np.float32]:
+        """The stored vector with this id, or `UnknownIdError`."""
+        return lookup.vector(self._fleet, id)
+
+    def distances(
+        self, q: ArrayLike, epsilon: float | None = None, delta: float | None = None, *, rng: Rng = None
+    ) -> Distances:
+        """All n distances: (1 − ε) · true ≤ value ≤ (1 + ε) · true, and lower ≤ true ≤ upper."""
+        return distances.distances(self._fleet, *self._queries(q), self._accuracy(epsilon, delta, rng))
+
+    def search(
+        self,
+        q: ArrayLike,
+        k: int = 10,
+        epsilon: float | None = 0,
+        delta: float | None = None,
+        *,
+        filter: Mapping[str, Any] | None = None,
+        rng: Rng = None,
+    ) -> Neighbors:
+        """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
+        (queries, batch), keep = self._queries(q), min(_checks.whole("k", k), self.count)
+        request = neighbors.Request(queries, keep, None, filters.parse(filter, self.fields), self.fields)
+        return neighbors.search(self._fleet, request, batch, self._accuracy(epsilon or 0, delta, rng))
+
+    def radius(
+        self,
+        q: ArrayLike,
+        radius: float,
+        limit: int | None = 1000,
+        epsilon: float | None = 0,
+        delta: float | None = None,
+        *,
+        filter: Mapping[str, Any] | None = None,
+        rng: Rng = None,
+    ) -> RadiusNeighbors:
+        """Count the points at distance ≤ `radius` that match `filter`, and list the nearest `limit`.
+
+        The count is true at any ε, which only loosens the choice of a truncated list, as in `search`.
+        """
+        (queries, batch), radius = self._queries(q), _checks.number("radius", radius)
+        keep = self.count if limit is None else min(_checks.whole("limit", limit, 0), self.count)
+        request = neighbors.Request(queries, keep, radius, filters.parse(filter, self.fields), self.fields)
+        return neighbors.within(self._fleet, request, batch, self._accuracy(epsilon or 0, delta, rng))
+
+    def classify(
+        self,
+        q: ArrayLike,
+        field: str,
+        k: int = 10,
+        weights: str = "uniform",
+        epsilon: float | None = 0,
+        delta: float | None = None,
+        *,
+        rng: Rng = None,
+    ) -> Classification:
+        """Let the k nearest points that have `field` vote, equally or by 1 / distance."""
+        field, weights = (
+            filters.known_field(field, self.fields),
+            _checks.choice("weights", weights, classify.WEIGHTS),
+        )
+        k, accuracy = min(_checks.whole("k", k), self.count), self._accuracy(epsilon or 0, delta, rng)
+        return classify.classify(self._fleet, *self._queries(q), field, k, weights, accuracy)
+
+    def regress(
+        self,
+        q: ArrayLike,
+        field: str,
+        bandwidth: float,
+        kernel: str = "gaussian",
+        tolerance: float | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        rng: Rng = None,
+    ) -> Regression:
+        """The Nadaraya–Watson mean Σ K_i y_i / Σ K_i over the points that have `field`.
+
+        upper − lower ≤ `tolerance`, by default 1% of the field's range. ε sets only the first pass.
+        """
+        request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
+        field, accuracy = filters.known_field(field, self.fields), self._accuracy(epsilon, delta, rng)
+        return kernel_sums.regress(self._fleet, request, batch, field, tolerance, accuracy)
+
+    def density(
+        self,
+        q: ArrayLike,
+        bandwidth: float,
+        kernel: str = "gaussian",
+        tolerance: float | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        rng: Rng = None,
+    ) -> Density:
+        """The logarithm of Σ K_i / n, which is −inf where no point has weight.
+
+        upper / lower ≤ 1 + `tolerance`, by default 1.01. ε sets only the first pass.
+        """
+        request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
+        return kernel_sums.density(
+            self._fleet, request, batch, tolerance, self._accuracy(epsilon, delta, rng)
+        )
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __repr__(self) -> str:
+        return f"<adadist.Index {self.count} × {self.dimension}, {self.metric}, {self.method}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by value, for pipelines and process pools. `save` is the format that lasts."""
+        return _restore, (
+            self._fleet.manifest,
+            [(part.manifest, part.arrays) for part in self._fleet.parts()],
+        )
+
+    def _queries(self, q: ArrayLike) -> tuple[NDArray[np.float64], bool]:
+        return _checks.queries(q, self.dimension, self._fleet.metric)
+
+    def _accuracy(self, epsilon: float | None, delta: float | None, rng: Rng) -> Accuracy:
+        epsilon = self.epsilon if epsilon is None else _checks.epsilon(epsilon)
+        return Accuracy(epsilon, self.delta if delta is None else _checks.delta(delta), rng)
+
+    def _kernel_sum(
+        self, q: ArrayLike, kernel: str, bandwidth: float, tolerance: float | None
+    ) -> tuple[kernel_sums.Request, bool, float | None]:
+        queries, batch = self._queries(q)
+        kernel, bandwidth = (
+            _checks.choice("kernel", kernel, LOG_KERNELS),
+            _checks.number("bandwidth", bandwidth, zero=False),
+        )
+        tolerance = None if tolerance is None else _checks.number("tolerance", tolerance)
+        return kernel_sums.Request(queries, kernel, bandwidth), batch, tolerance
+
+
+def _restore(manifest: dict[str, Any], shards: list[tuple[dict[str, Any], dict[str, NDArray[Any]]]]) -> Index:
+    for array in (array for _, arrays in shards for array in arrays.values()):
+        array.flags.writeable = False
+    workers = Workers(None)
+    return Index(Fleet(manifest, [Part(own, arrays, workers) for own, arrays in shards].copy))

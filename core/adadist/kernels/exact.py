@@ -1,0 +1,77 @@
+"""Exact levels, in float64, from differences: the reference that every interval is about."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adadist.kernels.jit import Array, inline, kernel, step
+from adadist.kernels.lanes import fill8, load8, prefetch, total
+from adadist.kernels.power import abs_power
+
+# Scaling to unit length rounds each coordinate, so for cosine a level this small means "parallel".
+PARALLEL = 1e-30
+
+
+class Points(NamedTuple):
+    vectors: Array  # float32 (n, d)
+    factors: Array  # float64: 1 / length of each vector for cosine, else empty
+    p: float
+
+
+@inline
+def _power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
+    size = stored.size
+    first, second, third, fourth = fill8(0), fill8(0), fill8(0), fill8(0)
+    for j in range(0, size - 31, 32):
+        # Stay 2 KB ahead, crossing into the vector that is read next.
+        source, ahead = (stored, j + 512) if j + 512 < size else (following, j - max(size - 512, 0))
+        prefetch(source, ahead)
+        prefetch(source, ahead + 16)
+        first = first + abs_power(load8(stored, j) * factor - load8(query, j), p)
+        second = second + abs_power(load8(stored, j + 8) * factor - load8(query, j + 8), p)
+        third = third + abs_power(load8(stored, j + 16) * factor - load8(query, j + 16), p)
+        fourth = fourth + abs_power(load8(stored, j + 24) * factor - load8(query, j + 24), p)
+    for j in range(size & ~31, size - 7, 8):
+        first = first + abs_power(load8(stored, j) * factor - load8(query, j), p)
+    result: float = total((first + second) + (third + fourth))
+    for j in range(size & ~7, size):
+        difference = abs(stored[j] * factor - query[j])
+        result += difference * difference if p == 2.0 else difference if p == 1.0 else difference**p
+    return result
+
+
+@step
+def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
+    """Σ |stored · factor − query|^p. `following` is only prefetched."""
+    if p == 2.0:
+        return _power_sum(stored, factor, query, 2.0, following)
+    if p == 1.0:
+        return _power_sum(stored, 1.0, query, 1.0, following)
+    return _power_sum(stored, 1.0, query, p, following)
+
+
+@inline
+def level_of(power_total: float, p: float) -> float:
+    """The level at which Σ |difference|^p is `power_total`."""
+    return float(max(power_total, 0.0) ** (1.0 / p)) if 1.0 < p < 2.0 else power_total
+
+
+@step
+def exact_level(points: Points, row: int, query: Array, next_row: int) -> float:
+    cosine = points.factors.size > 0
+    factor = points.factors[row] if cosine else 1.0
+    result = power_sum(points.vectors[row], factor, query, points.p, points.vectors[next_row])
+    return 0.0 if cosine and result < PARALLEL else level_of(result, points.p)
+
+
+@kernel
+def exact_levels(points: Points, query: Array, rows: Array, levels: Array) -> None:
+    for i in range(rows.size):
+        levels[i] = exact_level(points, rows[i], query, rows[min(i + 1, rows.size - 1)])
+
+
+def inverse_lengths(vectors: Array) -> Array:
+    """1 / ‖x‖ in float64 for each row, infinite for a zero vector."""
+    with np.errstate(divide="ignore"):
+        inverse: Array = 1 / np.sqrt(np.square(vectors, dtype=np.float64).sum(axis=1))
+    return inverse

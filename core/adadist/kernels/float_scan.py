@@ -1,0 +1,72 @@
+"""Weighted sums of |difference|^p over rows of codes, in float32 lanes: the inner loop for p < 2."""
+
+from typing import Any
+
+from adadist.kernels.jit import Array, inline, step
+from adadist.kernels.lanes import load16, prefetch, store
+from adadist.kernels.power import abs_power
+
+GROUP = 4  # rows a step
+_FLUSH = 256  # rows summed in float32 before they move to float64
+
+# The error of a sum, relative to the sum of its terms' sizes: 256 additions and one power, with room.
+ROUNDING = 5e-5
+
+
+@inline
+def _term(value: Any, target: float, origin: float, p: float, paired: bool) -> Any:
+    term = abs_power(value - target, p)
+    return term - abs_power(value - origin, p) if paired else term
+
+
+@inline
+def _add_group(
+    codes: Array, scales: Array, starts: Array, terms: Array, r: int, p: float, paired: bool, floats: Array
+) -> None:
+    a, b, c, d = starts[r], starts[r + 1], starts[r + 2], starts[r + 3]
+    a_weight, a_target, a_origin = terms[r, 0], terms[r, 1], terms[r, 2]
+    b_weight, b_target, b_origin = terms[r + 1, 0], terms[r + 1, 1], terms[r + 1, 2]
+    c_weight, c_target, c_origin = terms[r + 2, 0], terms[r + 2, 1], terms[r + 2, 2]
+    d_weight, d_target, d_origin = terms[r + 3, 0], terms[r + 3, 1], terms[r + 3, 2]
+    line = 64 // codes.itemsize
+    for first in range(0, floats.size, 64):
+        for ahead in range(GROUP):
+            for at in range(first, first + 64, line):
+                prefetch(codes, starts[r + GROUP + ahead] + at)
+        for part in range(4):
+            i = first + 16 * part
+            scale, result = load16(scales, i), load16(floats, i)
+            result = result + _term(load16(codes, a + i) * scale, a_target, a_origin, p, paired) * a_weight
+            result = result + _term(load16(codes, b + i) * scale, b_target, b_origin, p, paired) * b_weight
+            result = result + _term(load16(codes, c + i) * scale, c_target, c_origin, p, paired) * c_weight
+            result = result + _term(load16(codes, d + i) * scale, d_target, d_origin, p, paired) * d_weight
+            store(floats, i, result)
+
+
+@step
+def add_float_rows(
+    codes: Array, scales: Array, starts: Array, terms: Array, count: int, p: float, paired: bool,
+    floats: Array, sums: Array,
+) -> None:  # fmt: skip
+    """sums[i] = Σ_r weight · (|v − target|^p − |v − origin|^p), the last term only if `paired`.
+
+    v is point i's code in the row at starts[r] times scales[i], and terms[r] is (weight, target, origin).
+    `starts` and `terms` need room for 2 · GROUP entries past `count`.
+    """
+    for r in range(count, count + 2 * GROUP):
+        starts[r] = starts[count - 1] if count else 0
+        terms[r, 0] = terms[r, 1] = terms[r, 2] = 0
+    for i in range(sums.size):
+        sums[i] = 0
+    for begin in range(0, count, _FLUSH):
+        for i in range(floats.size):
+            floats[i] = 0
+        for r in range(begin, min(begin + _FLUSH, count), GROUP):
+            if p != 1.0:
+                _add_group(codes, scales, starts, terms, r, p, paired, floats)
+            elif paired:
+                _add_group(codes, scales, starts, terms, r, 1.0, True, floats)
+            else:
+                _add_group(codes, scales, starts, terms, r, 1.0, False, floats)
+        for i in range(sums.size):
+            sums[i] += floats[i]

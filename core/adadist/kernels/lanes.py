@@ -1,0 +1,170 @@
+"""Explicit SIMD vectors for kernels: 16 float32 or 8 float64 lanes, with `+`, `-` and `*`.
+
+LLVM splits them to fit the processor at hand, so nothing here names an instruction set. Offsets count
+elements from the start of a contiguous array and are not checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+from adadist.kernels.jit import instruction
+
+INT32 = ir.IntType(32)
+
+
+class Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = 512 // dtype.bitwidth
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, pointee: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, len(order)), order))
+
+
+def broadcast(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, value, INT32(0)), empty, [0] * count)
+
+
+def call(builder: Any, name: str, result_type: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def elementwise(builder: Any, name: str, *vectors: Any) -> Any:
+    vector = vectors[0].type
+    return call(builder, f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}", vector, *vectors)
+
+
+def as_lanes(context: Any, builder: Any, value: Any, value_type: Any, lanes: Lanes) -> Any:
+    if value_type == lanes:
+        return value
+    return broadcast(builder, context.cast(builder, value, value_type, lanes.dtype), lanes.count)
+
+
+def _loader(lanes: Lanes) -> Any:
+    def definition(typing: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            stored = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
+            loaded = builder.load(address(context, builder, array, values[0], values[1], stored), align=1)
+            if array.dtype == lanes.dtype:
+                return loaded
+            widen = builder.sitofp if isinstance(array.dtype, types.Integer) else builder.fpext
+            return widen(loaded, context.get_value_type(lanes))
+
+        return lanes(array, types.intp), emit
+
+    return instruction(definition)
+
+
+def _filler(lanes: Lanes) -> Any:
+    def definition(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return as_lanes(context, builder, values[0], value, lanes)
+
+        return lanes(value), emit
+
+    return instruction(definition)
+
+
+load16, fill16 = _loader(Lanes(types.float32)), _filler(Lanes(types.float32))
+load8, fill8 = _loader(Lanes(types.float64)), _filler(Lanes(types.float64))
+
+
+@instruction
+def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target = address(context, builder, array, values[0], values[1], values[2].type)
+        builder.store(values[2], target, align=1)
+
+    return (types.void(array, types.intp, lanes), emit) if array.dtype == lanes.dtype else None
+
+
+@instruction
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line. An offset outside the array is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        line = address(context, builder, array, values[0], values[1], ir.IntType(8))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT32(0), INT32(3), INT32(1))
+
+    return types.void(array, types.intp), emit
+
+
+@instruction
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while (half := vector.type.count // 2) > 0:
+            low, high = (shuffle(builder, vector, vector, list(range(s, s + half))) for s in (0, half))
+            vector = builder.fadd(low, high)
+        return builder.extract_element(vector, INT32(0))
+
+    return lanes.dtype(lanes), emit
+
+
+def _unary(name: str) -> Any:
+    def definition(typing: Any, lanes: Any) -> Any:
+        return lanes(lanes), lambda context, builder, signature, values: elementwise(builder, name, *values)
+
+    return instruction(definition)
+
+
+def _binary(combine: Any) -> Any:
+    """Either side may be a scalar, which fills all lanes."""
+
+    def definition(typing: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, Lanes) else right
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(values, (left, right), strict=True)
+            return combine(
+                builder, *(as_lanes(context, builder, value, kind, lanes) for value, kind in pairs)
+            )
+
+        return lanes(left, right), emit
+
+    return instruction(definition)
+
+
+root, magnitude = _unary("sqrt"), _unary("fabs")
+# 1 in each lane where left ≤ right, else 0. NaN gives 0.
+at_most = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<=", x, y), x.type(1.0), x.type(0.0)))
+smaller = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+larger = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+def _define_operator(symbol: Any, name: str) -> None:
+    operation = _binary(lambda builder, x, y: getattr(builder, name)(x, y, flags=["contract"]))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda's signature
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: operation(left, right)
+        return None
+
+    overload(symbol, jit_options={"forceinline": True, "_nrt": False})(choose)
+
+
+for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define_operator(_symbol, _name)

@@ -1,0 +1,215 @@
+"""One pass over a cell's codes, turned into intervals. docs/guarantee.md proves each bound used here.
+
+Throughout, u = query − centre and `mass` is U = ‖u‖_p^p. A pass only ever narrows an interval, and a
+bound that overflowed to NaN is ignored.
+"""
+
+import math
+
+import numpy as np
+
+from adadist.kernels.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY, Cell, Scratch
+from adadist.kernels.draw import Draw, bernstein
+from adadist.kernels.exact import level_of
+from adadist.kernels.float_scan import ROUNDING, add_float_rows
+from adadist.kernels.goal import Span
+from adadist.kernels.jit import Array, by_dtype, inline, step
+from adadist.kernels.nibble_scan import add_nibble_rows
+
+SAMPLE, COARSE, FINE = 0, 1, 2  # the kinds of pass; COARSE reads the high nibbles, and must precede FINE
+
+_STORED = 1e-6  # covers float32 rounding of the stored norms and scales, and of u
+
+
+@inline
+def _narrow(span: Span, i: int, estimate: float, lower: float, upper: float) -> None:
+    span.estimate[i] = estimate if abs(estimate) < np.inf else span.estimate[i]
+    span.lower[i] = lower if lower > span.lower[i] else span.lower[i]
+    span.upper[i] = upper if upper < span.upper[i] else span.upper[i]
+
+
+@inline
+def first_guess(own: float, norm: float, p: float) -> float:
+    """The level if u and r were orthogonal, from their norms (p-th powers for p < 1). Steers cost only."""
+    if p == 2.0:
+        return own * own + norm * norm
+    return (
+        math.sqrt(own * own + norm * norm)
+        if p >= 1.0
+        else max(own, norm) + (2 ** (p / 2) - 1) * min(own, norm)
+    )
+
+
+@inline
+def norm_terms(cell: Cell, mass: float, p: float) -> tuple[float, float]:
+    """u's counterpart of the NORM stat, and the unit of that stat."""
+    return (mass ** (1 / p), cell.unit) if p >= 1.0 else (mass, cell.unit**p)
+
+
+@step
+def triangle_bounds(cell: Cell, mass: float, p: float, span: Span) -> None:
+    """Begin each interval from the triangle inequality, which reads no codes."""
+    norms, (own, unit) = cell.stats[NORM], norm_terms(cell, mass, p)
+    for i in range(cell.width):
+        norm = norms[i] * unit
+        slack = _STORED * (own + norm) + TINY * unit
+        lower, upper = abs(own - norm) - slack, own + norm + slack
+        lower = lower if lower > 0 else 0.0
+        span.estimate[i] = first_guess(own, norm, p)
+        span.lower[i] = (lower * lower if p == 2.0 else lower) if span.rows[i] >= 0 else np.nan
+        span.upper[i] = upper * upper if p == 2.0 else upper
+
+
+@step
+def _round_weights(cell: Cell, scratch: Scratch, size: int) -> tuple[int, float, float]:
+    """List rows with 8-bit weights for u_j / π_j. A row too heavy for 8 bits is listed several times.
+
+    Returns the length of the list, the value of one step, and the ℓ2 norm of what rounding changed.
+    """
+    drawn, weights, stretch = scratch.drawn, scratch.weights, cell.stretch
+    squares, heaviest, heft = 0.0, 0.0, 0.0
+    for c in range(size):
+        weight = weights[c] * scratch.offset[drawn[c]]
+        stretched = abs(weight) * stretch[drawn[c]]
+        squares += weight * weight
+        heft += stretched
+        heaviest = stretched if stretched > heaviest else heaviest
+    if heaviest == 0:
+        return 0, 0.0, 0.0
+    # The last term keeps the list shorter than 3d.
+    one = max(min(heaviest, 4 * math.sqrt(squares / size)), heft / stretch.size) / 127
+    count, lost = 0, 0.0
+    for c in range(size):
+        j = drawn[c]
+        weight = weights[c] * scratch.offset[j]
+        rounded = np.rint(weight * stretch[j] * (1 / one))
+        lost += (rounded * one / stretch[j] - weight) ** 2
+        steps, start = np.int64(rounded), j * (cell.width // 2)
+        while abs(steps) > 127:
+            part = 127 if steps > 0 else -127
+            scratch.starts[count], scratch.bytes[count] = start, part
+            count, steps = count + 1, steps - part
+        scratch.starts[count], scratch.bytes[count] = start, steps
+        count += steps != 0
+    return count, one, math.sqrt(lost)
+
+
+@step
+def _nibble_pass(
+    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    scratch: Scratch, span: Span,
+) -> int:  # fmt: skip
+    """p = 2: ‖u − r‖² = U + ‖r‖² − 2⟨u, y⟩ − 2⟨u, r − y⟩, the last term bounded by Cauchy–Schwarz."""
+    width, unit, sums = cell.width, cell.unit, scratch.sums[: cell.width]
+    count, one, lost = _round_weights(cell, scratch, draw.size)
+    if kind != FINE:
+        for i in range(width):
+            sums[i] = 0
+        add_nibble_rows(codes, scratch.starts, scratch.bytes, count, 16.0, scratch.integers, sums)
+    if kind != COARSE:
+        low = codes[codes.size // 2 :]
+        add_nibble_rows(low, scratch.starts, scratch.bytes, count, 1.0, scratch.integers, sums)
+
+    own, floor = math.sqrt(mass), (TINY * unit) ** 2
+    norms, scales, peaks = cell.stats[NORM], cell.stats[SCALE], cell.stats[PEAK]
+    errors = cell.stats[COARSE_ERROR if kind == COARSE else ERROR]
+    for i in range(width):
+        norm, error = norms[i] * unit, errors[i] * unit
+        decoded, apart = (norm + error) * (1 + _STORED), mass + norm * norm
+        radius = 2 * (own * error + lost * decoded) + _STORED * apart + floor
+        if kind == SAMPLE:
+            variance = 4 * draw.variance * mass * decoded * decoded
+            radius += bernstein(variance, 2 * draw.deviation * own * unit * peaks[i], log_odds)
+        estimate = apart - 2 * one * unit * scales[i] * sums[i]
+        _narrow(span, i, estimate, estimate - radius, estimate + radius)
+    return count * width // (1 if kind == SAMPLE else 2)
+
+
+@step
+def _byte_pass(
+    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    scratch: Scratch, span: Span,
+) -> int:  # fmt: skip
+    """1 ≤ p < 2: bound ‖u − y‖_p, then widen by the coding error, by Minkowski's inequality."""
+    width, unit, own, sums = cell.width, cell.unit, mass ** (1 / p), scratch.sums[: cell.width]
+    common = max(own, unit)  # in this unit no value exceeds 1, so float32 cannot overflow
+    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
+    for c in range(draw.size):
+        j, weight = scratch.drawn[c], scratch.weights[c]
+        stretch = np.float64(cell.stretch[j])
+        scratch.starts[c] = j * width
+        scratch.terms[c, 0] = weight if stretch == 1 else weight * stretch**p
+        scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
+        if kind == SAMPLE:
+            size = abs(scratch.offset[j])
+            drawn_mass += weight * (size if p == 1.0 else size**p)
+            heaviest, heft = max(heaviest, weight), heft + weight
+    for i in range(width):
+        scratch.scales[i] = cell.stats[SCALE, i] * (unit / common)
+    add_float_rows(
+        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
+        scratch.floats[:width], sums,
+    )  # fmt: skip
+
+    sum_unit, mass_unit = common**p, unit**p
+    floor = TINY * sum_unit * (heft + draw.size + 1)
+    norms, errors, masses, peaks = cell.stats[NORM], cell.stats[ERROR], cell.stats[MASS], cell.stats[PEAK]
+    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds)
+    for i in range(width):
+        estimate = sums[i] * sum_unit
+        radius = ROUNDING * estimate + floor
+        if kind == SAMPLE:
+            point_mass, peak = masses[i] * mass_unit, peaks[i] * math.sqrt(mass_unit)
+            sizes = 2 * drawn_mass + 3 * min(heaviest * point_mass, heft * peak * peak)
+            radius = ROUNDING * (sizes + point_mass) + floor
+            if p == 1.0:
+                estimate += point_mass
+                radius += shared
+            else:
+                estimate += point_mass + mass - drawn_mass
+                variance = 4 * draw.variance * mass * (point_mass * (1 + _STORED) + floor)
+                radius += bernstein(variance, 2 * draw.deviation * math.sqrt(mass) * peak, log_odds)
+        coding = errors[i] * unit + _STORED * (own + norms[i] * unit)
+        lower, upper = level_of(estimate - radius, p) - coding, level_of(estimate + radius, p) + coding
+        _narrow(span, i, 0.5 * (lower + upper) if p == 1.0 else level_of(estimate, p), lower, upper)
+    return draw.size * width
+
+
+@step
+def _float_pass(
+    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    scratch: Scratch, span: Span,
+) -> int:  # fmt: skip
+    """p < 1: the rows hold x itself, so only sampling and rounding widen the interval."""
+    width, sums = cell.width, scratch.sums[: cell.width]
+    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
+    for c in range(draw.size):
+        j, weight = scratch.drawn[c], scratch.weights[c]
+        scratch.starts[c] = j * width
+        scratch.terms[c, 0], scratch.terms[c, 1], scratch.terms[c, 2] = weight, query[j], cell.centre[j]
+        heaviest, heft = max(heaviest, weight), heft + weight
+        if kind == SAMPLE:
+            drawn_mass += weight * scratch.shares[j] * mass
+    for i in range(width):
+        scratch.scales[i] = 1
+    add_float_rows(
+        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
+        scratch.floats[:width], sums,
+    )  # fmt: skip
+
+    norms, mass_unit = cell.stats[NORM], cell.unit**p
+    floor = 1e-37 * heft + TINY * (mass_unit + mass * heft)
+    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds)
+    for i in range(width):
+        estimate = sums[i] if abs(sums[i]) < np.inf else np.nan
+        radius = ROUNDING * estimate + floor
+        if kind == SAMPLE:
+            point_mass = norms[i] * mass_unit
+            sizes = drawn_mass + 2 * min(heaviest * point_mass, heft * mass_unit)
+            estimate, radius = estimate + point_mass, shared + ROUNDING * (sizes + point_mass) + floor
+        _narrow(span, i, estimate, estimate - radius, estimate + radius)
+    return 4 * draw.size * width
+
+
+# Returns the bytes it read.
+read_codes = by_dtype(uint8=_nibble_pass, int8=_byte_pass, float32=_float_pass)

@@ -1,0 +1,125 @@
+"""Chooses how precise a sampled pass should be, or that none would pay.
+
+Everything here steers cost alone: whatever it chooses, the bounds in `passes` hold. Costs are counted in
+coordinates computed exactly.
+"""
+
+import math
+
+import numpy as np
+
+from adadist.kernels.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, Cell
+from adadist.kernels.goal import Goal, Span, margin
+from adadist.kernels.jit import Array, inline, step
+
+PROBES = 24  # open points whose fate stands for all
+_LOOSEST = 0.8
+WORTHWHILE = 0.8  # sampling must undercut the sure way by this factor, since it may leave points open
+
+
+@inline
+def full_cost(p: float) -> float:
+    """Of one coordinate of one point in a full pass: one plane at p = 2."""
+    return 0.125 if p == 2.0 else 0.3
+
+
+@inline
+def sample_cost(p: float) -> float:
+    return 0.27 if p == 2.0 else 0.4 if p == 1.0 else 0.6
+
+
+@inline
+def refine_cost(dimension: int) -> float:
+    return dimension + 150.0  # a refinement begins with a cache miss
+
+
+@inline
+def _rows_needed(dimension: int, precision: float, log_odds: float) -> float:
+    return 1 / (1 / dimension + precision * precision / (2 * log_odds))
+
+
+@inline
+def can_sample(dimension: int, p: float, log_odds: float) -> bool:
+    return _rows_needed(dimension, _LOOSEST, log_odds) * sample_cost(p) < 0.4 * dimension * full_cost(p)
+
+
+@step
+def describe_probes(cell: Cell, mass: float, p: float, span: Span, count: int, probes: Array) -> float:
+    """For some of the `count` chosen points, write a row of `probes`: the estimate, the error at
+    precision 1, the error that stays after any pass, and that after a coarse one.
+
+    Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
+    """
+    own, spike, second = mass ** (1 / p), 0.0, 0.0
+    for k in range(PROBES):
+        i = span.chosen[k * count // PROBES]
+        estimate, norm = max(span.estimate[i], span.lower[i]), cell.stats[NORM, i] * cell.unit
+        error = coarse = cell.stats[ERROR, i] * cell.unit
+        reach = mass
+        if p == 2.0:
+            reach, error = 2 * own * norm, 2 * own * (error + 0.005 * norm)
+            coarse = 2 * own * (cell.stats[COARSE_ERROR, i] * cell.unit + 0.009 * norm)
+        elif p > 1.0:
+            reach = 2 * math.sqrt(mass * norm**p) / (p * estimate ** (p - 1))
+        probes[k, 0], probes[k, 1], probes[k, 2], probes[k, 3] = estimate, reach, error, coarse
+        if cell.stats[MASS, i] > 0:
+            value = cell.stats[PEAK, i] / math.sqrt(cell.stats[MASS, i])
+            spike, second = max(spike, value), max(second, min(spike, value))
+    return min(max(second, 1e-6), 1.0)
+
+
+@inline
+def _chance_open(room: float, spread: float) -> float:
+    """A tail a little heavier than the normal law's, and cheap."""
+    z = abs(room) / (spread + 1e-300)
+    tail = 0.5 / (1 + z * (0.2 + z * 0.09)) ** 4 if z < 2 else 0.5 / (1 + z * z * 0.037) ** 21
+    return tail if room > 0 else 1 - tail
+
+
+@step
+def sure_cost(
+    goal: Goal, cutoff: float, cell: Cell, p: float, count: int, probes: Array, spread: float
+) -> float:
+    """Of settling `count` open points without sampling."""
+    each, one_pass = refine_cost(cell.centre.size), full_cost(p) * cell.centre.size * cell.width
+    left = 0.0
+    if p == 2.0:
+        for k in range(PROBES):
+            left += _chance_open(margin(goal, cutoff, probes[k, 0], probes[k, 3]), spread * probes[k, 0])
+    return min(count * each, one_pass + min(one_pass, left / PROBES * count * each))
+
+
+@step
+def choose_precision(
+    goal: Goal, cutoff: float, cell: Cell, p: float, count: int, probes: Array, spread: float,
+    log_odds: float, sure: float,
+) -> tuple[float, float]:  # fmt: skip
+    """The sampling error to aim at, as a share of each point's reach, and the cost it would leave over.
+
+    `spread` is how far, relatively, the estimates may be from the truth.
+    """
+    dimension, best, best_cost, best_left = cell.centre.size, 0.0, np.inf, np.inf
+    precision = _LOOSEST
+    while True:
+        reading = _rows_needed(dimension, precision, log_odds) * sample_cost(p) * cell.width
+        if reading > min(best_cost, WORTHWHILE * sure) or precision < 1e-3:
+            return best, best_left
+        left = 0.0
+        for k in range(PROBES):
+            estimate, error = probes[k, 0], precision * probes[k, 1]
+            noise = math.sqrt((spread * estimate) ** 2 + error * error / (2 * log_odds))
+            left += _chance_open(margin(goal, cutoff, estimate, error + probes[k, 2]), noise)
+        left = min(left / PROBES * count * refine_cost(dimension), sure)
+        if reading + left < best_cost:
+            best, best_cost, best_left = precision, reading + left, left
+        precision *= 0.9
+
+
+def bytes_per_point(dimension: int, p: float, epsilon: float, log_odds: float) -> float:
+    """A rough forecast of what an all-n query reads, for data like Gaussian noise."""
+    if epsilon < 0.01:
+        return 4.0 * dimension
+    rows = _rows_needed(dimension, (1.7 if p == 2 else 1.2 * min(p, 1.0)) * epsilon, log_odds)
+    if rows * sample_cost(p) >= WORTHWHILE * dimension * full_cost(p):
+        rows = dimension / 2 if p == 2 and epsilon >= 0.08 else dimension
+    return rows * (4 if p < 1 else 1)

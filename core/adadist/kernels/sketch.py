@@ -1,0 +1,154 @@
+"""The ensemble engine's estimators: the inner steps of the paper's Algorithms 2 and 4.
+
+Each returns the paper's median for a point, or NaN where rounding or overflow could have moved it by more
+than the share `room`. `rounding[0]` bounds each projected entry's error apart from the point's own part,
+which is `rounding[1]` times the point's largest centred coordinate.
+"""
+
+import math
+
+import numpy as np
+
+from adadist.kernels.jit import Array, aligned, inline, kernel, step
+from adadist.kernels.lanes import at_most, fill8, fill16, load8, load16, magnitude, prefetch, store, total
+
+_BLOCK = 64  # points whose medians are sorted side by side
+_RELATIVE = 4e-7  # float32 rounding of a stored entry and of one subtraction
+
+
+@kernel
+def project_dense(matrices: Array, drawn: Array, query: Array, images: Array, weights: Array) -> None:
+    """images[k] = matrices[drawn[k]] · query in float64, and weights[k] each row's ℓ1 norm."""
+    for k in range(drawn.size):
+        for i in range(matrices.shape[1]):
+            row, image, weight = matrices[drawn[k], i], 0.0, 0.0
+            for j in range(query.size):
+                image += row[j] * query[j]
+                weight += abs(np.float64(row[j]))
+            images[k, i], weights[k, i] = image, weight
+
+
+@kernel
+def project_sparse(
+    buckets: Array, signs: Array, drawn: Array, query: Array, images: Array, weights: Array
+) -> None:
+    """As `project_dense` for CountSketch, in O(d) a sketch. The outputs must start at zero."""
+    for k in range(drawn.size):
+        for j in range(query.size):
+            bucket = buckets[drawn[k], j]
+            images[k, bucket] += signs[drawn[k], j] * query[j]
+            weights[k, bucket] += 1
+
+
+@inline
+def _squared_distance(stored: Array, image: Array) -> float:
+    first, second = fill8(0), fill8(0)
+    for i in range(0, image.size - 15, 16):
+        prefetch(stored, i + 512)
+        left, right = load8(stored, i) - load8(image, i), load8(stored, i + 8) - load8(image, i + 8)
+        first, second = first + left * left, second + right * right
+    result: float = total(first + second)
+    for i in range(image.size & ~15, image.size):
+        result += (stored[np.uint64(i)] - image[np.uint64(i)]) ** 2
+    return result
+
+
+@kernel
+def median_of_norms(
+    projections: Array, drawn: Array, images: Array, rounding: Array, peaks: Array, room: float, first: int,
+    medians: Array,
+) -> None:  # fmt: skip
+    """Algorithm 4 for the points from `first` on. `rounding` holds two ℓ2 norms that cover every sketch."""
+    draws = drawn.size
+    squares = aligned(draws * _BLOCK, np.float64).reshape(draws, _BLOCK)
+    for start in range(0, medians.size, _BLOCK):
+        count = min(_BLOCK, medians.size - start)
+        for k in range(draws):
+            for i in range(count):
+                squares[k, i] = _squared_distance(projections[drawn[k], first + start + i], images[k])
+        # Selection by compare-and-swap has no branches, so it runs on all the block's points at once.
+        for k in range(draws // 2 + 1):
+            least = squares[k]
+            for other in range(k + 1, draws):
+                rest = squares[other]
+                for i in range(count):
+                    a, b = least[i], rest[i]
+                    least[i], rest[i] = (a if a < b else b), (b if a < b else a)
+        for i in range(count):
+            median = math.sqrt(squares[draws // 2, i])
+            error = rounding[0] + rounding[1] * peaks[first + start + i] + _RELATIVE * median
+            medians[start + i] = median if error <= room * median else np.nan
+
+
+@inline
+def _count_up_to(sizes: Array, limit: float) -> float:
+    first, second = fill16(0), fill16(0)
+    for i in range(0, sizes.size, 32):
+        first, second = (
+            first + at_most(load16(sizes, i), limit),
+            second + at_most(load16(sizes, i + 16), limit),
+        )
+    return np.float64(total(first + second))
+
+
+@step
+def _median_of_medians(sizes: Array, rows: int, active: Array, below: Array) -> float:
+    """Bisect on the bits of a float32, counting. A sketch whose median has left the bracket is dropped."""
+    count, needed = len(sizes), len(sizes) // 2 + 1
+    for k in range(count):
+        active[k] = k
+    low, high = -1, 0x7F800000
+    while high - low > 1:
+        middle = (low + high) // 2
+        limit, found = np.int32(middle).view(np.float32), 0
+        for a in range(count):
+            below[a] = _count_up_to(sizes[active[a]], limit) > rows // 2
+            found += below[a]
+        go_down, kept = found >= needed, 0
+        for a in range(count):
+            active[kept] = active[a]
+            kept += below[a] == go_down
+        count = kept
+        low, high, needed = (low, middle, needed) if go_down else (middle, high, needed - found)
+    return np.float64(np.int32(high).view(np.float32))
+
+
+@step
+def _survives_rounding(
+    sizes: Array, rows: int, rounding: Array, peak: float, low: float, high: float
+) -> bool:
+    """Whether the median of medians stays within [low, high] however each entry was rounded."""
+    surely_under, surely_over = 0, 0
+    for k in range(len(sizes)):
+        under, over, entries, fixed, growing = fill16(0), fill16(0), sizes[k], rounding[0, k], rounding[1, k]
+        for i in range(0, entries.size, 16):
+            size, error = load16(entries, i), load16(fixed, i) + load16(growing, i) * peak
+            under, over = under + at_most(size + error, high), over + at_most(low, size - error)
+        surely_under += total(under) > rows // 2
+        surely_over += total(over) > rows // 2
+    return min(surely_under, surely_over) > len(sizes) // 2
+
+
+@kernel
+def median_of_medians(
+    projections: Array, drawn: Array, images: Array, rounding: Array, peaks: Array, room: float, first: int,
+    medians: Array,
+) -> None:  # fmt: skip
+    """Algorithm 2, before the division by Med_p. `images` and `rounding` are float32, padded to 32 rows."""
+    draws, rows = drawn.size, projections.shape[2]
+    sizes = aligned(images.size, np.float32).reshape(images.shape)
+    sizes[:] = np.nan  # padding is counted on neither side
+    active, below = np.empty(draws, np.int64), np.empty(draws, np.bool_)
+    for point in range(first, first + medians.size):
+        for k in range(draws):
+            stored, image, out = projections[drawn[k], point], images[k], sizes[k]
+            following = projections[drawn[(k + 1) % draws], point]
+            for i in range(0, rows - 15, 16):
+                prefetch(following, i)
+                store(out, i, magnitude(load16(stored, i) - load16(image, i)))
+            for i in range(rows & ~15, rows):
+                out[i] = abs(stored[i] - image[i])
+        median = _median_of_medians(sizes, rows, active, below)
+        low, high = median * (1 - room + _RELATIVE), median * (1 + room - _RELATIVE)
+        sound = median < 1e37 and _survives_rounding(sizes, rows, rounding, peaks[point], low, high)
+        medians[point - first] = median if sound else np.nan

@@ -1,0 +1,149 @@
+"""The sampled engine's query loop: for each cell, ever finer passes while they beat exact refinement."""
+
+import math
+
+import numpy as np
+
+from adadist.kernels import planner
+from adadist.kernels.cells import NORM, STAT_COUNT, Cell, Cells, Scratch
+from adadist.kernels.draw import draw_coordinates, set_chances, set_shares, take_all
+from adadist.kernels.exact import Points, exact_level, power_sum
+from adadist.kernels.goal import Goal, Span, Tally, count_open, list_open, promote, settle
+from adadist.kernels.jit import Array, aligned, kernel, step
+from adadist.kernels.passes import (
+    COARSE,
+    FINE,
+    SAMPLE,
+    first_guess,
+    norm_terms,
+    read_codes,
+    triangle_bounds,
+)
+
+ROUNDS = 2  # sampled passes that a point can take part in; δ is divided among them
+_PILOTS = 4
+
+
+@step
+def _pilot_spread(points: Points, query: Array, span: Span, count: int, tally: Tally) -> float:
+    """How far off the first guesses are, from a few exact distances."""
+    squares = 0.0
+    for k in range(_PILOTS):
+        i = span.chosen[k * count // _PILOTS]
+        squares += (exact_level(points, span.rows[i], query, span.rows[i]) / span.estimate[i] - 1) ** 2
+    tally.work[0] += 4 * _PILOTS * query.size
+    tally.work[1] += _PILOTS * query.size
+    return math.sqrt(squares / _PILOTS)
+
+
+@step
+def _seen_spread(cell: Cell, mass: float, p: float, span: Span) -> float:
+    """How far off the first guesses turned out to be: the next cell is planned on this."""
+    (own, unit), squares, count = norm_terms(cell, mass, p), 0.0, 0
+    for i in range(0, cell.width, 32):
+        if span.lower[i] >= 0:
+            squares += (span.estimate[i] / first_guess(own, cell.stats[NORM, i] * unit, p) - 1) ** 2
+            count += 1
+    return math.sqrt(squares / count)
+
+
+@step
+def _tighten(
+    points: Points, codes: Array, cell: Cell, query: Array, mass: float, goal: Goal, tally: Tally, q: int,
+    span: Span, log_odds: float, state: Array, scratch: Scratch, probes: Array, spreads: Array,
+) -> None:  # fmt: skip
+    p, dimension = points.p, query.size
+    one_pass = planner.full_cost(p) * dimension * cell.width
+    samples = planner.can_sample(dimension, p, log_odds) and mass > 0
+    rounds, kind, spread = 0, SAMPLE, spreads[q]
+    while kind != FINE:
+        cutoff = tally.cutoffs[q]
+        count = count_open(goal, cutoff, span)
+        refining = count * planner.refine_cost(dimension)
+        sampling = False
+        if kind == SAMPLE and samples and rounds < ROUNDS and refining > 0.05 * one_pass:
+            list_open(goal, cutoff, span)
+            if not spread >= 0:
+                spread = _pilot_spread(points, query, span, count, tally)
+            spike = planner.describe_probes(cell, mass, p, span, count, probes)
+            sure = planner.sure_cost(goal, cutoff, cell, p, count, probes, spread)
+            precision, left = planner.choose_precision(
+                goal, cutoff, cell, p, count, probes, spread, log_odds, sure
+            )
+            if left < planner.WORTHWHILE * sure:
+                set_shares(scratch, mass, p)
+                draw = set_chances(scratch, p, precision, spike, log_odds)
+                sampling = draw.size * planner.sample_cost(p) * cell.width + left < planner.WORTHWHILE * sure
+        if sampling:
+            draw = draw_coordinates(scratch, draw, state)
+            rounds, spread = rounds + 1, precision / math.sqrt(2 * log_odds)
+        elif refining > one_pass:
+            draw = take_all(scratch)
+        else:
+            return
+        if kind != COARSE:  # the low nibbles belong to coordinates that are counted already
+            tally.work[1] += draw.size * cell.width
+        if not sampling:
+            kind = COARSE if p == 2.0 and kind == SAMPLE else FINE
+        tally.work[0] += read_codes(codes, cell, query, mass, p, kind, draw, log_odds, scratch, span)
+        if samples:
+            spreads[q] = _seen_spread(cell, mass, p, span)
+        if goal.keep > 0:
+            promote(points, query, goal, tally, q, span)
+
+
+@kernel
+def sweep(
+    points: Points, cells: Cells, queries: Array, visits: Array, allowed: Array, goal: Goal, tally: Tally,
+    log_odds: float, state: Array,
+) -> None:  # fmt: skip
+    """Settle cell visits[v, 1] for query visits[v, 0], for each v in turn.
+
+    `allowed` marks the rows in play, or is empty for all. `state` is this call's own random state.
+    """
+    size, widest = queries.shape[1], 0
+    for c in range(cells.units.size):
+        widest = max(widest, cells.starts[c + 1] - cells.starts[c])
+    scratch = Scratch(
+        aligned(size, np.float64), aligned(size, np.float32), aligned(size, np.int32),
+        np.empty(size // 4 + 1, np.uint64), np.empty(size + 1, np.uint32), aligned(size, np.float64),
+        np.empty(3 * size + 64, np.int64), np.empty(3 * size + 64, np.int8),
+        np.empty((size + 64, 3), np.float32), aligned(widest, np.float64), aligned(widest, np.int32),
+        aligned(widest, np.float32), aligned(widest, np.float32),
+    )  # fmt: skip
+    estimate, lower, upper = (
+        aligned(widest, np.float64),
+        aligned(widest, np.float64),
+        aligned(widest, np.float64),
+    )
+    chosen, keys = np.empty(widest + 1, np.int64), np.empty(widest)
+    probes, spreads = np.empty((planner.PROBES, 4)), np.empty(len(queries))
+    for q in range(spreads.size):
+        spreads[q] = np.nan
+
+    for v in range(len(visits)):
+        q, c = visits[v, 0], visits[v, 1]
+        query, start, stop = queries[q], cells.starts[c], cells.starts[c + 1]
+        width, centre = stop - start, cells.centres[c]
+        stats = cells.stats[STAT_COUNT * start : STAT_COUNT * stop].reshape(STAT_COUNT, width)
+        cell = Cell(stats, centre, cells.stretches[c], cells.units[c], width)
+        span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], chosen, keys)
+        mass = power_sum(centre, 1.0, query, points.p, cell.stretch)
+        for j in range(size):
+            scratch.offset[j] = query[j] - centre[j]
+        triangle_bounds(cell, mass, points.p, span)
+        if allowed.size > 0:
+            for i in range(width):
+                lower[i] = lower[i] if allowed[span.rows[i]] else np.nan
+        codes = cells.codes[size * start : size * stop]
+        _tighten(
+            points, codes, cell, query, mass, goal, tally, q, span, log_odds, state, scratch, probes, spreads
+        )
+        settle(points, query, goal, tally, q, span, start)
+
+
+@kernel
+def centre_levels(centres: Array, queries: Array, p: float, levels: Array) -> None:
+    for c in range(len(centres)):
+        for q in range(len(queries)):
+            levels[q, c] = power_sum(centres[c], 1.0, queries[q], p, centres[min(c + 1, len(centres) - 1)])

@@ -1,0 +1,56 @@
+"""k-nearest-neighbour classification."""
+
+from typing import Any
+
+import numpy as np
+
+from adadist._checks import shown
+from adadist._errors import InputError
+from adadist._fleet import Fleet
+from adadist._part import Accuracy
+from adadist._results import Classification
+from adadist.kernels.jit import Array
+from adadist.queries import filters, neighbors
+
+WEIGHTS = ("uniform", "distance")
+
+
+def classify(
+    fleet: Fleet, queries: Array, batch: bool, field: str, k: int, weights: str, accuracy: Accuracy
+) -> Classification:
+    labelled = fleet.fields[field]["numbers"] + fleet.fields[field]["others"]
+    if labelled == 0:
+        raise InputError(f"field {shown(field)} is null in every row, so there is no label to give")
+    conditions = [(field, filters.PRESENT, None)] if labelled < fleet.starts[-1] else []
+    found = neighbors.search(fleet, neighbors.Request(queries, k, None, conditions, (field,)), True, accuracy)
+    votes = [
+        _votes(field, [record[field] for record in records], _weights(distances, weights))
+        for records, distances in zip(found.metadata, found.distances, strict=True)
+    ]
+    labels = np.array([next(iter(tally)) for tally in votes], object)
+    return Classification(
+        label=labels if batch else labels[0],
+        votes=votes if batch else votes[0],
+        epsilon=found.epsilon,
+        delta=found.delta,
+        work=found.work,
+    )
+
+
+def _weights(distances: Array, kind: str) -> Array:
+    if kind == "uniform":
+        return np.ones(len(distances))
+    # Points that coincide with the query take the whole vote.
+    return (distances == 0).astype(np.float64) if distances[0] == 0 else 1 / distances
+
+
+def _votes(field: str, labels: list[Any], weights: Array) -> dict[Any, float]:
+    """Heaviest first. A tie goes to the least label, as in scikit-learn, and numbers come before text."""
+    votes: dict[Any, float] = {}
+    for label, weight in zip(labels, weights.tolist(), strict=True):
+        if isinstance(label, list | dict):
+            raise InputError(
+                f"field {shown(field)} holds lists or objects; a label must be text, a number or a boolean"
+            )
+        votes[label] = votes.get(label, 0.0) + weight
+    return dict(sorted(votes.items(), key=lambda vote: (-vote[1], isinstance(vote[0], str), vote[0])))

@@ -1,0 +1,143 @@
+"""Kernel density and Nadaraya–Watson regression, with a certified interval on the answer.
+
+Each distance interval bounds a kernel weight. The points whose bounds widen the answer most are refined
+until the tolerance is met.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from adadist._checks import shown
+from adadist._errors import InputError
+from adadist._fleet import Fleet
+from adadist._part import Accuracy, Cost, Part
+from adadist._results import Density, Regression
+from adadist.kernels.jit import Array
+from adadist.queries.weighted import WeightedSum, log_kernel
+
+DEFAULT_TOLERANCE = 0.01
+_USED = 0.9  # of the tolerance; the rest is room for rounding
+
+
+@dataclass(frozen=True)
+class Request:
+    queries: Array
+    kernel: str
+    bandwidth: float
+    total_tolerance: float = math.inf  # the total weight's upper / lower − 1
+    field: str | None = None
+    middle: float = 0.0  # targets are (field − middle) / half_range
+    half_range: float = 1.0
+    mean_tolerance: float = math.inf  # the width of the mean of those targets
+
+
+def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[Array, Cost]:
+    """A (queries, 2, 3) array: the log of the total weight, and the weighted mean."""
+    rows, targets, cost = np.arange(part.count), None, Cost()
+    if request.field is not None:
+        numbers = part.fields[request.field].numbers if request.field in part.fields else np.empty(0)
+        rows = np.flatnonzero(~np.isnan(numbers))
+        targets = ((numbers[rows] - request.middle) / request.half_range)[None]
+    if min(request.total_tolerance, request.mean_tolerance) == 0:
+        accuracy = replace(accuracy, epsilon=0.0)
+    return np.array(
+        [_sum(request, query, rows, targets, accuracy, part, cost) for query in request.queries]
+    ), cost
+
+
+def _sum(
+    request: Request,
+    query: Array,
+    rows: Array,
+    targets: Array | None,
+    accuracy: Accuracy,
+    part: Part,
+    cost: Cost,
+) -> Array:
+    distances = part.intervals(query[None], accuracy, cost)[:, 0]
+    if len(rows) < part.count:
+        distances = distances[:, rows]
+    logs = log_kernel(request.kernel, distances, request.bandwidth)
+    logs[1], logs[2] = logs[2], logs[1].copy()  # a longer distance is a smaller weight
+    least = 16
+    while True:
+        summed = WeightedSum.of(logs)
+        mean = np.zeros(3) if targets is None else summed.mean(targets)
+        _, lower, upper = summed.totals.tolist()
+        total_met = lower > 0 and upper - lower <= request.total_tolerance * lower
+        gaps = summed.weights[2] - summed.weights[1]
+        if (total_met and mean[2] - mean[1] <= request.mean_tolerance) or not gaps.any():
+            return np.array([summed.log_total(), mean])
+        # In units of the tolerance, how much each point widens the answer.
+        tolerance = min(max(request.total_tolerance, 1e-15), 0.5)
+        pull = 1 / tolerance if not total_met else 0.0
+        if targets is not None:
+            pull += np.abs(targets[0] - mean[0]) / max(request.mean_tolerance, 1e-15) + 1e-9
+        chosen = _widest(gaps * pull, 0.8 * summed.totals[0], least)
+        logs[:, chosen] = log_kernel(request.kernel, part.exact(query, rows[chosen], cost), request.bandwidth)
+        least *= 4
+
+
+def _widest(widths: Array, budget: float, least: int) -> Array:
+    """The places of the largest widths: all but `budget` of their sum, and at least `least` of them."""
+    ordered = np.sort(widths.astype(np.float32))
+    spared = min(int(ordered.cumsum(dtype=np.float64).searchsorted(budget)), max(len(widths) - least, 0))
+    return np.flatnonzero((widths >= float(ordered[spared]) * (1 - 1e-6) - 1e-45) & (widths > 0))
+
+
+def _ask(
+    fleet: Fleet, request: Request, accuracy: Accuracy
+) -> tuple[list[tuple[WeightedSum, Array]], dict[str, Any]]:
+    """For each query, the shards' total weights and means, which combine just as points' do."""
+    count = len(request.queries)
+    tables, costs = zip(*fleet.ask(partial(_on_shard, request), count, accuracy), strict=True)
+    sums = [(WeightedSum.of(logs), means) for logs, means in np.stack(tables, axis=-1)]
+    if request.kernel != "epanechnikov" and any(summed.totals[2] == 0 for summed, _ in sums):
+        raise InputError("bandwidth is so small that even the logarithm of the kernel overflows; raise it")
+    return sums, {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": fleet.work(costs, count)}
+
+
+def density(
+    fleet: Fleet, request: Request, batch: bool, tolerance: float | None, accuracy: Accuracy
+) -> Density:
+    tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
+    sums, held = _ask(fleet, replace(request, total_tolerance=_USED * min(tolerance, 1e6)), accuracy)
+    logs = np.array([summed.log_total() for summed, _ in sums]).T - math.log(fleet.starts[-1])
+    slack = np.minimum(1e-11 * (1 + np.abs(logs[0])), 0.04 * min(tolerance, 1))
+    answer = np.minimum([logs[0], logs[1] - slack, logs[2] + slack], 0)
+    value, lower, upper = answer if batch else answer[:, 0].tolist()
+    return Density(log_value=value, log_lower=lower, log_upper=upper, **held)
+
+
+def regress(
+    fleet: Fleet, request: Request, batch: bool, field: str, tolerance: float | None, accuracy: Accuracy
+) -> Regression:
+    facts = fleet.fields[field]
+    if facts["others"] or not facts["numbers"]:
+        cause = (
+            f"holds other values in {facts['others']:,} rows" if facts["others"] else "is null in every row"
+        )
+        raise InputError(f"regression needs a numeric field, but {shown(field)} {cause}")
+    least, most = facts["least"], facts["most"]
+    middle, half_range = least / 2 + most / 2, most / 2 - least / 2 or 1.0
+    width = 2 * DEFAULT_TOLERANCE if tolerance is None else min(tolerance / half_range, 2.0)
+    request = replace(
+        request, field=field, middle=middle, half_range=half_range, mean_tolerance=_USED * width
+    )
+    if fleet.size > 1:
+        # Shards' means of width w, with weights known to 1 + g, merge into a width of (1 + g) · w + 2g at most.
+        request = replace(request, mean_tolerance=0.45 * width, total_tolerance=width / 6)
+    sums, held = _ask(fleet, request, accuracy)
+    for q, (summed, _) in enumerate(sums):
+        if summed.totals[2] == 0:
+            subject = f"the vector in row {q}" if batch else "this vector"
+            raise InputError(f"no stored point lies within the bandwidth of {subject}; raise the bandwidth")
+    means = np.array([summed.mean(means) if fleet.size > 1 else means[:, 0] for summed, means in sums]).T
+    slack = min(1e-9 * half_range + 1e-14 * abs(middle), 0.04 * width * half_range)
+    answer = np.clip(middle + means * half_range + [[0], [-slack], [slack]], least, most)
+    value, lower, upper = answer if batch else answer[:, 0].tolist()
+    return Regression(value=value, lower=lower, upper=upper, **held)

@@ -1,0 +1,1 @@
+"""The index format: docs/index-format.md describes it. Internal."""

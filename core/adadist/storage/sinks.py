@@ -1,0 +1,105 @@
+"""Where a build puts its arrays: in memory, or in files. Arrays grow along their first axis."""
+
+import hashlib
+import math
+import mmap
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from adadist.kernels.jit import Array
+
+Entry = dict[str, Any]  # dtype, shape and sha256 of one array
+
+
+def file_of(folder: Path, name: str, generation: str) -> Path:
+    return folder / f"{name}.{generation}.bin"
+
+
+def size_of(entry: Entry) -> int:
+    size: int = math.prod(entry["shape"]) * np.dtype(entry["dtype"]).itemsize
+    return size
+
+
+def as_array(buffer: Any, entry: Entry) -> Array:
+    array = np.frombuffer(buffer, entry["dtype"]).reshape(entry["shape"])
+    array.flags.writeable = False
+    return array
+
+
+def map_array(file: BinaryIO, entry: Entry) -> Array:
+    return as_array(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size_of(entry) else b"", entry)
+
+
+class Sink(ABC):
+    def __init__(self) -> None:
+        self._entries: dict[str, Entry] = {}
+        self._hashes: dict[str, Any] = {}
+
+    def append(self, name: str, chunk: Array) -> None:
+        if name not in self._entries:
+            self._entries[name] = {"dtype": chunk.dtype.str, "shape": [0, *chunk.shape[1:]]}
+            self._hashes[name] = hashlib.sha256()
+        self._entries[name]["shape"][0] += len(chunk)
+        data = np.ascontiguousarray(chunk, self._entries[name]["dtype"]).reshape(-1).view(np.uint8).data
+        self._hashes[name].update(data)
+        self._write(name, data)
+
+    def entries(self) -> dict[str, Entry]:
+        return {
+            name: {**entry, "sha256": self._hashes[name].hexdigest()} for name, entry in self._entries.items()
+        }
+
+    @abstractmethod
+    def array(self, name: str) -> Array:
+        """A finished array, read-only."""
+
+    @abstractmethod
+    def _write(self, name: str, data: memoryview) -> None: ...
+
+
+class MemorySink(Sink):
+    def __init__(self) -> None:
+        super().__init__()
+        self._chunks: dict[str, list[bytes]] = {}
+        self._arrays: dict[str, Array] = {}
+
+    def array(self, name: str) -> Array:
+        if name not in self._arrays:
+            size, chunks = size_of(self._entries[name]), self._chunks.pop(name)
+            spare = np.empty(size + 64, np.uint8)
+            buffer = spare[-spare.ctypes.data % 64 :][:size]  # kernels read whole cache lines
+            while chunks:
+                chunk = chunks.pop()
+                buffer[size - len(chunk) : size] = np.frombuffer(chunk, np.uint8)
+                size -= len(chunk)
+            self._arrays[name] = as_array(buffer, self._entries[name])
+        return self._arrays[name]
+
+    def _write(self, name: str, data: memoryview) -> None:
+        self._chunks.setdefault(name, []).append(bytes(data))
+
+
+class FolderSink(Sink):
+    """Writes with system calls, not through a map: a full disk is then an error instead of a crash."""
+
+    def __init__(self, folder: Path, generation: str) -> None:
+        super().__init__()
+        self.folder, self.generation = folder, generation
+
+    def array(self, name: str) -> Array:
+        with file_of(self.folder, name, self.generation).open("rb") as file:
+            return map_array(file, self._entries[name])
+
+    def sync(self) -> None:
+        for name in self._entries:
+            with file_of(self.folder, name, self.generation).open("ab") as file:
+                os.fsync(file.fileno())
+
+    def _write(self, name: str, data: memoryview) -> None:
+        # Opened anew each time: a wide table has more columns than a process may hold files.
+        with file_of(self.folder, name, self.generation).open("ab") as file:
+            file.write(data)
