@@ -27,7 +27,7 @@ class Settings:
         None, "Queries computed at once. Default: as --threads, at least 2; 8 with --cluster.", 1, 4096
     )
     cluster: str | None = _setting(None, "Answer from Dask workers: local:N, or a scheduler's address.")
-    api_key_file: Path | None = _setting(None, "File of API keys, one a line.")
+    api_key_file: Path | None = _setting(None, "File of API keys, one a line.")  # noqa: RUF009
 
     max_body_bytes: int = _setting(32 << 20, "Largest request body.", 1)
     max_depth: int = _setting(16, "Deepest nesting of a JSON body.", 4, 200)

@@ -1,0 +1,271 @@
+"""A typed client: NumPy in and out, base64 on the wire."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from adadist import InputError
+from adadist_service._client import results
+from adadist_service._client.transport import BeyondFloat32Error, ServiceError, Transport
+from adadist_service._client.wire import decode_values, neighbour_columns, query_points
+
+Kernel = Literal["gaussian", "exponential", "epanechnikov"]
+Filter = Mapping[str, Any]
+
+_IDS_A_PAGE = 100_000
+_VALUES_A_REQUEST = 4_000_000
+# Below this epsilon, rounding to float32 could matter, so distances come as decimals.
+_BASE64_EPSILON = 1e-3
+
+
+class Client:
+    """An adadist server, with the methods of `adadist.Index`. Safe to share among threads.
+
+    A query is a vector `q` or the `id` of a stored point. For `distances` and `search`, a 2-D `q` or a
+    list of ids is a batch, which is split to fit the server's limits with `delta` divided among the parts.
+
+    A busy server (429, 503) or a dropped connection is tried again `retries` times, as `Retry-After` asks.
+    Bad input raises `adadist.InputError`; any other failure, `ServiceError`.
+    """
+
+    def __init__(
+        self, url: str, api_key: str | None = None, *, timeout: float | None = 60, retries: int = 3
+    ) -> None:
+        self._transport = Transport(url, api_key, timeout, retries)
+        self._known: dict[str, Any] | None = None
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def count(self) -> int:
+        return int(self._fact("count"))
+
+    @property
+    def dimension(self) -> int:
+        return int(self._fact("dimension"))
+
+    @property
+    def metric(self) -> str:
+        return str(self._fact("metric"))
+
+    @property
+    def method(self) -> str:
+        return str(self._fact("method"))
+
+    @property
+    def epsilon(self) -> float:
+        return float(self._fact("epsilon"))
+
+    @property
+    def delta(self) -> float:
+        return float(self._fact("delta"))
+
+    @property
+    def guarantee(self) -> str:
+        return str(self._fact("guarantee"))
+
+    @property
+    def fingerprint(self) -> str:
+        return str(self._fact("index"))
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(self._fact("fields"))
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        return dict(self._fact("limits"))
+
+    def ids(self, offset: int = 0, limit: int | None = None) -> list[str]:
+        """Ids in row order, all from one index."""
+        found: list[str] = []
+        pages = []
+        while True:
+            size = _IDS_A_PAGE if limit is None else min(_IDS_A_PAGE, limit - len(found))
+            pages.append(page := self._call(f"/v1/ids?offset={offset + len(found)}&limit={size}"))
+            found += page["ids"]
+            if len(page["ids"]) < _IDS_A_PAGE or len(found) == limit:
+                _check_one_index(pages)
+                return found
+
+    def distances(
+        self,
+        q: ArrayLike | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        bounds: bool = True,
+        *,
+        id: str | Sequence[str] | None = None,
+    ) -> results.Distances:
+        """The distance to every stored point, within a factor 1 ± epsilon."""
+        precise = (self.epsilon if epsilon is None else epsilon) < _BASE64_EPSILON
+        body = {
+            "epsilon": epsilon,
+            "delta": delta,
+            "bounds": bounds,
+            "encoding": "float" if precise else "base64",
+        }
+        values_each = self.count * (3 if bounds else 1)
+        try:
+            head, answers, batch = self._ask_each("/v1/distances", q, id, body, values_each)
+        except BeyondFloat32Error:
+            head, answers, batch = self._ask_each(
+                "/v1/distances", q, id, body | {"encoding": "float"}, values_each
+            )
+
+        def column(name: str) -> NDArray[np.float64]:
+            rows = [decode_values(answer[name]) for answer in answers]
+            return np.array(rows if batch else rows[0], np.float64)
+
+        return results.Distances(
+            *head, column("distances"), (column("lower"), column("upper")) if bounds else None
+        )
+
+    def search(
+        self,
+        q: ArrayLike | None = None,
+        k: int = 10,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        filter: Filter | None = None,
+        id: str | Sequence[str] | None = None,
+    ) -> results.Neighbors:
+        """The k nearest points. By default the true ones, unless the server sets a least epsilon."""
+        body = {"k": k, "epsilon": epsilon, "delta": delta, "filter": filter and dict(filter)}
+        head, answers, batch = self._ask_each("/v1/search", q, id, body, 4 * max(1, min(k, self.count)))
+        return results.Neighbors(*head, *neighbour_columns(answers, batch))
+
+    def radius(
+        self,
+        q: ArrayLike | None,
+        radius: float,
+        limit: int | None = 1000,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        filter: Filter | None = None,
+        id: str | None = None,
+    ) -> results.RadiusNeighbors:
+        """The points within `radius`. With `limit=None`, as many as the server lists; see `truncated`."""
+        most = self.limits["max_k"]
+        body = {"radius": radius, "limit": most if limit is None else min(limit, most)}
+        answer = self._ask("/v1/radius", q, id, epsilon, delta, filter=filter and dict(filter), **body)
+        columns = neighbour_columns([answer], batch=False)
+        return results.RadiusNeighbors(*_head(answer), *columns, answer["count"], answer["truncated"])
+
+    def classify(
+        self,
+        q: ArrayLike | None,
+        field: str,
+        k: int = 10,
+        weights: Literal["uniform", "distance"] = "uniform",
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        id: str | None = None,
+    ) -> results.Classification:
+        """The commonest label among the k nearest. `votes` is keyed by the label as text."""
+        answer = self._ask("/v1/classify", q, id, epsilon, delta, field=field, k=k, weights=weights)
+        return results.Classification(*_head(answer), answer["label"], answer["votes"])
+
+    def regress(
+        self,
+        q: ArrayLike | None,
+        field: str,
+        bandwidth: float,
+        kernel: Kernel = "gaussian",
+        tolerance: float | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        id: str | None = None,
+    ) -> results.Regression:
+        """The kernel-weighted mean of a field, with an interval no wider than `tolerance`."""
+        body = {"field": field, "bandwidth": bandwidth, "kernel": kernel, "tolerance": tolerance}
+        answer = self._ask("/v1/regress", q, id, epsilon, delta, **body)
+        return results.Regression(*_head(answer), answer["value"], answer["lower"], answer["upper"])
+
+    def density(
+        self,
+        q: ArrayLike | None,
+        bandwidth: float,
+        kernel: Kernel = "gaussian",
+        tolerance: float | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        id: str | None = None,
+    ) -> results.Density:
+        """The log of the mean kernel value, with an interval; -inf for an empty neighbourhood."""
+        body = {"bandwidth": bandwidth, "kernel": kernel, "tolerance": tolerance}
+        answer = self._ask("/v1/density", q, id, epsilon, delta, **body)
+        logs = (answer[name] for name in ("log_value", "log_lower", "log_upper"))
+        return results.Density(*_head(answer), *(-math.inf if log is None else log for log in logs))
+
+    def _fact(self, name: str) -> Any:
+        if (known := self._known) is None:
+            known = self._known = self._transport.call("/v1/index")
+        return known[name]
+
+    def _call(self, path: str, body: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        answer = self._transport.call(path, body)
+        if (known := self._known) and known["index"] != answer["index"]:
+            self._known = None
+        return answer
+
+    def _ask(
+        self, path: str, q: object, id: object, epsilon: float | None, delta: float | None, **body: object
+    ) -> dict[str, Any]:
+        name, points, batch = query_points(q, id)
+        if batch:
+            raise InputError("only distances and search take a batch; give one vector or id")
+        return self._call(path, {name: points[0], "epsilon": epsilon, "delta": delta, **body})
+
+    def _ask_each(
+        self, path: str, q: object, id: object, body: dict[str, Any], values_each: int
+    ) -> tuple[tuple[float, float, str], list[dict[str, Any]], bool]:
+        name, points, batch = query_points(q, id)
+        if not batch:
+            answer = self._call(path, body | {name: points[0]})
+            return _head(answer), [answer], False
+        limits = self.limits
+        by_answer = min(limits["max_answer_values"], _VALUES_A_REQUEST) // values_each
+        by_body = limits["max_body_bytes"] // 2 // (max(map(len, points)) + 3)
+        size = max(1, min(limits["max_batch"], by_answer, by_body))
+        delta = max(self.delta, limits["min_delta"]) if body["delta"] is None else body["delta"]
+        if not 0 < delta < 1:
+            raise InputError(f"delta is {delta}; it must be between 0 and 1")
+        parts = [points[start : start + size] for start in range(0, len(points), size)]
+        shares = [delta * (len(part) / len(points)) for part in parts]
+        if len(parts) > 1 and shares[-1] < limits["min_delta"]:
+            raise InputError(
+                f"this batch takes {len(parts)} requests, whose shares of delta fall below the server's "
+                f"least, {limits['min_delta']:g}; raise delta, or send at most {size} queries at a time"
+            )
+        replies = [
+            self._call(f"{path}/batch", body | {f"{name}s": part, "delta": share})
+            for part, share in zip(parts, shares, strict=True)
+        ]
+        _check_one_index(replies)
+        answers = [answer for reply in replies for answer in reply["results"]]
+        return (replies[0]["epsilon"], delta, replies[0]["index"]), answers, True
+
+
+def _head(answer: Mapping[str, Any]) -> tuple[float, float, str]:
+    return answer["epsilon"], answer["delta"], answer["index"]
+
+
+def _check_one_index(replies: list[dict[str, Any]]) -> None:
+    if len({reply["index"] for reply in replies}) > 1:
+        raise ServiceError("the server changed its index between the parts of this call; call again")

@@ -1,0 +1,145 @@
+"""What each route asks of the index, and how its answer is written."""
+
+from collections import deque
+from typing import Any
+
+from adadist_service._server import encoding, requests
+from adadist_service._server.encoding import Output, Rounding
+from adadist_service._server.problems import Problem
+from adadist_service._server.query import Pick, Query
+from adadist_service._server.quota import Claim
+from adadist_service._server.scheduler import Steps
+from adadist_service._server.service import Service
+
+# Bytes set aside for one value before it is computed.
+_BASE64_BYTES, _SHORT_BYTES, _FULL_BYTES = 6, 14, 24
+_VALUES_A_NEIGHBOUR = 4
+
+
+def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
+    """Estimates of the distance to every stored point, each within a factor 1 ± `epsilon`."""
+    request, index, out = query.request, query.index, query.out
+    epsilon, delta = query.accuracy(index.epsilon)
+    as_base64, may_shorten = request.encoding == "base64", epsilon >= encoding.SHORT_DIGITS_EPSILON
+    values_each = index.count * (3 if request.bounds else 1)
+    query.expect(values_each, _BASE64_BYTES if as_base64 else _SHORT_BYTES if may_shorten else _FULL_BYTES)
+
+    def write(result: Any, pick: Pick) -> Steps[None]:
+        columns: list[tuple[bytes, Any, Rounding]] = [(b"distances", result.values, "nearest")]
+        if request.bounds:
+            columns += [(b"lower", result.lower, "down"), (b"upper", result.upper, "up")]
+        # One form for all three, or rounding could put an estimate outside its own bounds.
+        fits = (as_base64 or may_shorten) and all(encoding.fits_float32(pick(c)) for _, c, _ in columns)
+        if as_base64 and not fits:
+            raise Problem(
+                422, "beyond_float32", 'a distance does not fit float32; ask for "encoding": "float"'
+            )
+        for name, column, rounding in columns:
+            out.write(b',"%s":' % name)
+            if as_base64:
+                yield from encoding.write_base64(out, pick(column), rounding)
+            elif fits:
+                yield from encoding.write_decimals(out, pick(column), rounding)
+            else:
+                encoding.check_finite(pick(column))
+                yield from encoding.write_decimals(out, pick(column), None)
+
+    yield from query.answer_each(
+        lambda q, share: index.distances(q, epsilon, share), write, (epsilon, delta), index.count
+    )
+
+
+def search(query: Query[requests.SearchOptions]) -> Steps[None]:
+    """The `k` nearest points, with exact distances.
+
+    At `epsilon` 0 they are the true nearest. Above 0, the i-th is at most 1 + `epsilon` times as far as
+    the true i-th.
+    """
+    request = query.request
+    epsilon, delta = query.accuracy(0.0)
+    k = query.neighbours(request.k, "k")
+    query.check_filter(request.filter)
+    query.expect(k * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
+    yield from query.answer_each(
+        lambda q, share: query.index.search(q, k, epsilon, share, filter=request.filter),
+        lambda result, pick: _write_neighbours(query.out, result, pick),
+        (epsilon, delta),
+        k * 128,  # a neighbour's Python objects weigh as much as this many floats
+    )
+
+
+def radius(query: Query[requests.RadiusRequest]) -> Steps[None]:
+    """The points within `radius`, nearest first, and how many there are."""
+    request = query.request
+    epsilon, delta = query.accuracy(0.0)
+    given = "limit" in request.model_fields_set
+    limit = query.neighbours(
+        request.limit if given else min(request.limit, query.service.settings.max_k), "limit"
+    )
+    query.check_filter(request.filter)
+    query.expect(limit * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
+    result = query.index.radius(
+        query.vectors[0], request.radius, limit, epsilon, delta, filter=request.filter
+    )
+    query.observe(result)
+    query.open_answer(result.epsilon, result.delta, count=result.count, truncated=result.truncated)
+    yield from _write_neighbours(query.out, result, lambda field: field)
+    query.out.write(b"}")
+
+
+def classify(query: Query[requests.ClassifyRequest]) -> Steps[None]:
+    """The label that most of the `k` nearest points have in `field`."""
+    request = query.request
+    k = query.neighbours(request.k, "k")
+    result = query.index.classify(query.vectors[0], request.field, k, request.weights, *query.accuracy(0.0))
+    yield from _write_small(query, result, label=result.label, votes=encoding.votes_by_text(result.votes))
+
+
+def regress(query: Query[requests.RegressRequest]) -> Steps[None]:
+    """The kernel-weighted mean of `field` (Nadaraya–Watson), with an interval that holds it."""
+    request, accuracy = query.request, query.accuracy(query.index.epsilon)
+    result = query.index.regress(
+        query.vectors[0], request.field, request.bandwidth, request.kernel, request.tolerance, *accuracy
+    )
+    yield from _write_small(query, result, value=result.value, lower=result.lower, upper=result.upper)
+
+
+def density(query: Query[requests.DensityRequest]) -> Steps[None]:
+    """The log of the mean kernel value over all points, with an interval that holds it."""
+    request, accuracy = query.request, query.accuracy(query.index.epsilon)
+    result = query.index.density(
+        query.vectors[0], request.bandwidth, request.kernel, request.tolerance, *accuracy
+    )
+    yield from _write_small(
+        query, result, log_value=result.log_value, log_lower=result.log_lower, log_upper=result.log_upper
+    )
+
+
+def ids(service: Service, page: requests.IdsPage, body: bytearray, memory: Claim) -> Steps[deque[bytes]]:
+    body.clear()
+    out = Output(memory)
+    with service.indexes.lease() as index:
+        found = index.ids(min(page.offset, index.count), page.limit)
+        out.write(encoding.dumps({"count": index.count, "index": index.fingerprint})[:-1] + b',"ids":')
+    yield from encoding.write_items(out, len(found), lambda part: found[part])
+    out.write(b"}")
+    return out.finish()
+
+
+def _write_small(query: Query[Any], result: Any, **fields: object) -> Steps[None]:
+    query.observe(result)
+    query.open_answer(result.epsilon, result.delta, **fields)
+    query.out.write(b"}")
+    yield
+
+
+def _write_neighbours(out: Output, result: Any, pick: Pick) -> Steps[None]:
+    rows, names, lengths, metadata = map(pick, (result.rows, result.ids, result.distances, result.metadata))
+    encoding.check_finite(lengths)
+
+    def neighbours(part: slice) -> list[dict[str, Any]]:
+        columns = zip(rows[part].tolist(), names[part], lengths[part].tolist(), metadata[part], strict=True)
+        return [{"row": r, "id": i, "distance": d, "metadata": m} for r, i, d, m in columns]
+
+    out.write(b',"neighbors":')
+    yield from encoding.write_items(out, len(rows), neighbours)

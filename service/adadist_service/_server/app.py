@@ -1,0 +1,81 @@
+"""Assembles the ASGI application."""
+
+from collections import deque
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.routing import Route
+
+from adadist import ShardUnavailableError
+from adadist_service._server.encoding import dumps
+from adadist_service._server.examples import Sample, sample_index
+from adadist_service._server.exchange import Exchange
+from adadist_service._server.gate import STATIC_PATH, Gate
+from adadist_service._server.openapi import document
+from adadist_service._server.problems import Problem
+from adadist_service._server.quota import Claim
+from adadist_service._server.requests import explain
+from adadist_service._server.routes import add_routes
+from adadist_service._server.scheduler import Steps
+from adadist_service._server.service import Service
+
+
+def create_app(service: Service) -> FastAPI:
+    app = FastAPIOffline(
+        title="adadist",
+        redoc_url=None,
+        static_url=STATIC_PATH,
+        redirect_slashes=False,
+        swagger_ui_parameters={
+            "tryItOutEnabled": True,
+            "syntaxHighlight": False,  # highlighting all n distances freezes the page
+            "validatorUrl": None,
+        },
+        exception_handlers={HTTPException: _routing_error, RequestValidationError: _parameter_error},
+    )
+    app.state.service = service
+    # FastAPI's own document knows neither the request bodies nor the index.
+    app.router.routes[:] = [r for r in app.routes if getattr(r, "path", None) != app.openapi_url]
+    app.add_route("/openapi.json", _LiveDocument(service).respond, include_in_schema=False)
+    add_routes(app.router)
+    paths = frozenset(route.path for route in app.routes if isinstance(route, Route))
+    app.add_middleware(Gate, service=service, paths=paths)
+    return app
+
+
+async def _routing_error(request: Request, error: HTTPException) -> Response:
+    if error.status_code == 405:
+        allowed = (error.headers or {}).get("Allow", "GET")
+        raise Problem(405, "wrong_method", f"this route takes {allowed}", {"allow": allowed})
+    raise Problem(error.status_code, "unknown_route", "no such route; /docs lists them")
+
+
+async def _parameter_error(request: Request, error: RequestValidationError) -> Response:
+    raise explain(error.errors())
+
+
+class _LiveDocument:
+    """The OpenAPI document with examples for the index being served, made once for each index."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._made = ("", b"")
+
+    async def respond(self, request: Request) -> Response:
+        fingerprint, text = self._made
+        if fingerprint == self._service.indexes.current.fingerprint:
+            return Response(text, media_type="application/json")
+        return Exchange(self._service, self._make)
+
+    def _make(self, body: bytearray, memory: Claim) -> Steps[deque[bytes]]:
+        service = self._service
+        with service.indexes.lease() as index:
+            if self._made[0] != index.fingerprint:
+                try:
+                    sample = yield from sample_index(index, service.keys.required, service.settings.max_k)
+                except ShardUnavailableError:
+                    return deque([dumps(document(Sample(index.dimension, id=None)))])
+                self._made = (index.fingerprint, dumps(document(sample)))
+        return deque([self._made[1]])

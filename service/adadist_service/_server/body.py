@@ -1,0 +1,132 @@
+"""Parses a request body without ever handing a JSON parser more than a bounded piece.
+
+A parser holds the GIL for as long as it runs, and 32 MB of `[[],[],...` becomes a gigabyte of lists.
+So the vectors are only located here, to be measured and parsed one at a time; what remains is small.
+"""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from adadist_service._server.problems import Problem, invalid, malformed, too_large
+from adadist_service._server.scheduler import Steps
+from adadist_service._server.settings import Settings
+
+# The closing quote is optional so that an open string costs one pass, not one for each quote in it.
+_TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_SPACE = re.compile(rb"[ \t\r\n]{0,65536}")
+_VECTOR_KEYS = (b'"vector"', b'"vectors"')
+_TOKENS_A_STEP = 2048
+
+
+@dataclass(frozen=True)
+class Span:
+    """A list or string in the body, not yet parsed."""
+
+    body: bytearray
+    start: int
+    stop: int
+
+
+def parse_body(body: bytearray, settings: Settings) -> Steps[dict[str, Any]]:
+    """The request's fields, with each vector left as a `Span`."""
+    room = (64 << 10) + 100 * settings.max_filter_values + 256 * settings.max_batch
+    rest = bytearray()
+    located: dict[str, Any] = {}
+    depth = position = copied = tokens = 0
+    while token := _TOKEN.search(body, position, copied + room - len(rest)):
+        position, text = token.end(), token.group()
+        depth += (text in (b"[", b"{")) - (text in (b"]", b"}"))
+        if depth > settings.max_depth:
+            raise malformed(
+                f"the body nests deeper than {settings.max_depth} levels (the server's --max-depth)"
+            )
+        if depth == 1 and text in _VECTOR_KEYS and (start := _value_start(body, position)):
+            name = text[1:-1].decode()
+            if name in located:
+                raise invalid(f"{name} is given twice")
+            rest += body[copied:start] + b"null"
+            if name == "vector":
+                located[name] = span = _locate_vector(body, start, name)
+                position = span.stop
+            else:
+                located[name], position = _locate_vectors(body, start, settings)
+            copied = position
+        if (tokens := tokens + 1) % _TOKENS_A_STEP == 0:
+            yield
+    if len(rest) + len(body) - copied > room:
+        raise Problem(413, "body_too_large", f"apart from vector or vectors, a body may hold {room} bytes")
+    return _parse_object(rest + body[copied:]) | located
+
+
+def check_batch_size(size: int, settings: Settings) -> None:
+    if size > settings.max_batch:
+        raise too_large(f"a batch may hold {settings.max_batch} queries; split this one", "max_batch")
+
+
+def _skip_space(body: bytearray, position: int) -> int:
+    match = _SPACE.match(body, position)
+    return match.end() if match else position
+
+
+def _value_start(body: bytearray, after_key: int) -> int | None:
+    colon = _skip_space(body, after_key)
+    start = _skip_space(body, colon + 1)
+    return start if body.startswith(b":", colon) and body.startswith((b"[", b'"'), start) else None
+
+
+def _locate_vector(body: bytearray, start: int, name: str) -> Span:
+    is_list = body.startswith(b"[", start)
+    stop = body.find(b"]" if is_list else b'"', start + 1) + 1
+    if not stop:
+        raise malformed(f"the body ends inside {name}")
+    if is_list and body.find(b"[", start + 1, stop) >= 0:
+        raise invalid(f"{name} must be a flat list of numbers; several go in 'vectors', on a batch route")
+    if is_list and max(body.find(b'"', start, stop), body.find(b"{", start, stop)) >= 0:
+        raise invalid(f"{name} must hold only numbers, not strings or objects")
+    return Span(body, start, stop)
+
+
+def _locate_vectors(body: bytearray, start: int, settings: Settings) -> tuple[list[Span], int]:
+    spans: list[Span] = []
+    position = _skip_space(body, start + 1)
+    if body.startswith(b"[", start) and body.startswith(b"]", position):
+        return spans, position + 1
+    while True:
+        if position >= len(body):
+            raise malformed("the body ends inside vectors")
+        if not (body.startswith(b"[", start) and body.startswith((b"[", b'"'), position)):
+            raise invalid("vectors must be a list whose items are lists of numbers or base64 strings")
+        spans.append(_locate_vector(body, position, f"vectors[{len(spans)}]"))
+        check_batch_size(len(spans), settings)
+        position = _skip_space(body, spans[-1].stop)
+        if body.startswith(b"]", position):
+            return spans, position + 1
+        if not body.startswith(b",", position):
+            raise malformed(
+                f"the body is not valid JSON: expected ',' or ']' after vectors[{len(spans) - 1}]"
+            )
+        position = _skip_space(body, position + 1)
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise malformed(f"the body is not valid JSON: {name} is not a JSON number")
+
+
+def _parse_object(text: bytearray) -> dict[str, Any]:
+    example = 'send a JSON object such as {"vector": [0.1, 0.2]}'
+    if not text.strip():
+        raise malformed(f"the body is empty; {example}")
+    try:
+        # Unlike orjson, this parser keeps long integers and lone surrogates, which a filter may need.
+        fields = json.loads(text.decode("utf-8-sig"), parse_constant=_refuse_constant)
+    except UnicodeDecodeError:
+        raise malformed("the body is not valid UTF-8") from None
+    except json.JSONDecodeError as error:
+        raise malformed(f"the body is not valid JSON ({error.msg.removesuffix(' at')}); {example}") from None
+    except (ValueError, RecursionError):
+        raise malformed("the body holds a number too long, or nesting too deep, to be read") from None
+    if not isinstance(fields, dict):
+        raise invalid(f"the body is not an object; {example}")
+    return fields

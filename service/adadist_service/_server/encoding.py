@@ -1,0 +1,146 @@
+"""Writes answers as JSON, in pieces small enough that the GIL is never held for long."""
+
+import base64
+import json
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from adadist_service._server.problems import Problem, too_large
+from adadist_service._server.quota import Claim
+from adadist_service._server.scheduler import Steps
+
+Rounding = Literal["nearest", "down", "up"]
+
+_PIECE_BYTES = 256 << 10
+_PIECE_VALUES = 3 << 13  # a multiple of 3, so that pieces of base64 join without padding
+_PIECE_ITEMS = 256
+_FLOAT32 = np.finfo(np.float32)
+_SMALLEST, _LARGEST = 2 * float(_FLOAT32.tiny), float(_FLOAT32.max) / 2
+# From here up, the margin that the index leaves inside epsilon covers rounding to float32 and its printing.
+SHORT_DIGITS_EPSILON = 1e-3
+
+
+class Output:
+    """An answer's bytes, counted against the server's memory."""
+
+    def __init__(self, memory: Claim) -> None:
+        self._memory = memory
+        self._pieces: deque[bytes] = deque()
+        self._pending: list[bytes] = []
+        self._flushed = self._size = self._reserved = 0
+
+    def reserve(self, size: int) -> None:
+        """Hold `size` bytes in all, or refuse the request."""
+        if size > self._memory.largest:
+            detail = f"the answer needs over {self._memory.largest} bytes; ask for less at once"
+            raise too_large(detail, "max_buffered_bytes", "answer_too_large")
+        self._memory.resize(size)
+        self._reserved = size
+
+    def write(self, data: bytes) -> None:
+        self._size += len(data)
+        if self._size > self._reserved:
+            self.reserve(self._size)
+        self._pending.append(data)
+        if self._size - self._flushed >= _PIECE_BYTES:
+            self._flush()
+
+    def finish(self) -> deque[bytes]:
+        self._flush()
+        self._memory.resize(self._size)
+        return self._pieces
+
+    def _flush(self) -> None:
+        if self._pending:
+            self._pieces.append(b"".join(self._pending))
+            self._pending.clear()
+            self._flushed = self._size
+
+
+def dumps(value: object) -> bytes:
+    """JSON for any metadata. NaN and infinities become null."""
+    try:
+        return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+    except orjson.JSONEncodeError:  # an integer beyond 64 bits, a lone surrogate, or very deep nesting
+        return json.dumps(_finite(value), separators=(",", ":")).encode()
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def votes_by_text(votes: Mapping[Any, float]) -> dict[str, float]:
+    """Strings stay as they are and other labels become their JSON, unless "3" and 3 would then collide."""
+    plain = {label if isinstance(label, str) else dumps(label).decode(): n for label, n in votes.items()}
+    return plain if len(plain) == len(votes) else {dumps(label).decode(): n for label, n in votes.items()}
+
+
+def write_items(out: Output, count: int, items: Callable[[slice], list[Any]]) -> Steps[None]:
+    """A JSON list whose items are made a few at a time."""
+    out.write(b"[")
+    for start in range(0, count, _PIECE_ITEMS):
+        out.write(b"," * (start > 0) + dumps(items(slice(start, start + _PIECE_ITEMS)))[1:-1])
+        yield
+    out.write(b"]")
+
+
+def check_finite(distances: NDArray[np.float64]) -> None:
+    if not math.isfinite(distances.max(initial=0)):
+        raise Problem(422, "beyond_float64", "a distance is too large for float64; scale the vectors down")
+
+
+def fits_float32(values: NDArray[np.float64]) -> bool:
+    """Whether each value is 0 or keeps float32's full precision, with room to round outward."""
+    if not values.max(initial=0) <= _LARGEST:
+        return False
+    if values.min(initial=1) >= _SMALLEST:
+        return True
+    return not values[values < _SMALLEST].any()
+
+
+def to_float32(values: NDArray[np.float64], rounding: Rounding) -> NDArray[np.float32]:
+    """Round distances. Bounds move one step outward of the nearest float32.
+
+    A shortest decimal lies within half a step of its float32, so that it, too, is on the safe side.
+    """
+    with np.errstate(under="ignore"):
+        rounded = values.astype(np.float32)
+    bits = rounded.view(np.int32)  # non-negative floats are ordered as their bits are
+    if rounding == "down":
+        bits -= bits > 0
+    elif rounding == "up":
+        bits += values > 0
+    return rounded
+
+
+def write_decimals(out: Output, values: NDArray[np.float64], rounding: Rounding | None) -> Steps[None]:
+    """A JSON list: of float32's shorter digits if `rounding` is given, else at full precision."""
+    out.write(b"[")
+    for start in range(0, len(values), _PIECE_VALUES):
+        piece = values[start : start + _PIECE_VALUES]
+        if start:
+            out.write(b",")
+        out.write(dumps(to_float32(piece, rounding) if rounding else np.ascontiguousarray(piece))[1:-1])
+        yield
+    out.write(b"]")
+
+
+def write_base64(out: Output, values: NDArray[np.float64], rounding: Rounding) -> Steps[None]:
+    out.write(b'"')
+    for start in range(0, len(values), _PIECE_VALUES):
+        piece = to_float32(values[start : start + _PIECE_VALUES], rounding)
+        out.write(base64.b64encode(piece.astype("<f4", copy=False).tobytes()))
+        yield
+    out.write(b'"')

@@ -1,0 +1,80 @@
+"""Request bodies for /docs that run as they stand against the index being served."""
+
+import base64
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adadist import Index, InputError
+from adadist_service._server.scheduler import Steps
+
+_LONGEST_LIST = 32
+_MOST_TRIES = 4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What the examples need to know of an index. The defaults stand for no index in particular."""
+
+    dimension: int = 3
+    id: str | None = "0"
+    label_field: str | None = "label"
+    number_field: str | None = "score"
+    scale: float = 1.0
+    k: int = 5
+
+
+def sample_index(index: Index, private: bool, max_k: int) -> Steps[Sample]:
+    """The docs need no key, so those of a private index show no id and no distance."""
+    first = index.ids(0, 1)[0]
+    vector = index.vector(first)
+    near = index.search(vector, k=8)
+    yield
+
+    def first_fit(types: tuple[type, ...], ask: Callable[[str], object]) -> Steps[str | None]:
+        # Fields of the types in the order given, then those that happen to be null here.
+        seen: Iterable[str] = (
+            name
+            for kind in (*types, type(None))
+            for name in index.fields
+            if type(near.metadata[0].get(name)) is kind
+        )
+        for _, name in zip(range(_MOST_TRIES), seen, strict=False):
+            yield
+            try:
+                ask(name)
+            except InputError:
+                continue
+            return name
+        return None
+
+    farthest = float(near.distances[-1])
+    scale = float(f"{farthest:.2g}") if 0 < farthest < 1e300 and not private else 1.0
+    label = yield from first_fit((int, bool, str, float), lambda name: index.classify(vector, name))
+    number = yield from first_fit((float, int), lambda name: index.regress(vector, name, scale))
+    return Sample(index.dimension, None if private else first, label, number, scale, min(5, max_k))
+
+
+def examples(path: str, sample: Sample) -> dict[str, dict[str, Any]]:
+    options: dict[str, dict[str, Any]] = {
+        "search": {"k": sample.k},
+        "distances": {},
+        "radius": {"radius": sample.scale, "limit": sample.k},
+        "classify": {"field": sample.label_field, "k": sample.k},
+        "regress": {"field": sample.number_field, "bandwidth": sample.scale},
+        "density": {"bandwidth": sample.scale},
+    }
+    fields = options[path.split("/")[2]]
+    if fields.get("field", "") is None:
+        return {}
+    ones = np.ones(sample.dimension, "<f4")
+    vector = ones.tolist() if len(ones) <= _LONGEST_LIST else base64.b64encode(ones.tobytes()).decode()
+    points = {"id": ("A stored point", sample.id), "vector": ("A vector of ones", vector)}
+    batch = path.endswith("/batch")
+    return {
+        name: {"summary": summary, "value": fields | ({f"{name}s": [point]} if batch else {name: point})}
+        for name, (summary, point) in points.items()
+        if point is not None
+    }

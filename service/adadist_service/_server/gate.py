@@ -1,0 +1,129 @@
+"""ASGI middleware round every request: its id, key and rate limit; its errors, metrics and log line."""
+
+import asyncio
+import ipaddress
+import logging
+import re
+import secrets
+import time
+from collections.abc import Collection
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from adadist_service._server.logs import log
+from adadist_service._server.problems import MEDIA_TYPE, ClientGone, Problem, as_problem, unavailable
+from adadist_service._server.service import Service
+
+STATIC_PATH = "/docs/static"
+_PROBES = frozenset({"/healthz", "/readyz"})
+_OPEN = _PROBES | {"/docs", "/openapi.json"}
+_QUIET = _PROBES | {"/metrics"}
+_REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
+_CLIENT_CLOSED = 499  # nginx's convention, for logs and metrics only
+
+
+def new_request_id() -> str:
+    return secrets.token_hex(8)
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, service: Service, paths: Collection[str]) -> None:
+        self._app, self._service, self._paths = app, service, paths
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        start = time.perf_counter()
+        headers = dict(scope["headers"])
+        offered_id = headers.get(b"x-request-id", b"")
+        request_id = offered_id.decode() if _REQUEST_ID.fullmatch(offered_id) else new_request_id()
+        route = "/docs" if scope["path"].startswith(f"{STATIC_PATH}/") else scope["path"]
+        route = route if route in self._paths else "other"
+        address = scope["client"][0] if scope.get("client") else ""
+        status = 0
+
+        async def send_stamped(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [
+                    *message["headers"],
+                    (b"x-request-id", request_id.encode()),
+                    (b"cache-control", b"no-store"),
+                    (b"x-content-type-options", b"nosniff"),
+                ]
+            await send(message)
+
+        problem = None
+        try:
+            if route not in _OPEN:
+                scope["state"]["client"] = client = (self._service.keys.identify(headers), _network(address))
+                if route != "/metrics":
+                    self._service.rate_limit.charge(client)
+            await self._app(scope, receive, send_stamped)
+        except ClientGone:
+            status = _CLIENT_CLOSED
+        except asyncio.CancelledError:
+            problem = unavailable("shutting_down", "the server is shutting down; try again")
+        except Exception as error:
+            if (problem := as_problem(error)) is None:
+                log("fault", logging.ERROR, error, request_id=request_id)
+                problem = Problem(
+                    500, "internal", "the server failed; its log has the cause under request_id"
+                )
+            # Its frames form a cycle, which would hold the body and answer until a garbage collection.
+            error.__traceback__ = error.__context__ = None
+
+        if problem and not status:
+            # After a timeout or an unanswered Expect, what the client sends next cannot be told from a body.
+            close = problem.status == 408 or b"expect" in headers
+            await _send_problem(problem, request_id, close, send_stamped)
+        self._record(
+            scope["method"], route, status, problem, request_id, address, time.perf_counter() - start
+        )
+
+    def _record(
+        self,
+        method: str,
+        route: str,
+        status: int,
+        problem: Problem | None,
+        request_id: str,
+        address: str,
+        seconds: float,
+    ) -> None:
+        metrics = self._service.metrics
+        metrics.requests.labels(route, status).inc()
+        metrics.latency.labels(route).observe(seconds)
+        if problem:
+            metrics.refusals.labels(problem.code).inc()
+        log(
+            "request",
+            logging.DEBUG if route in _QUIET and status == 200 else logging.INFO,
+            request_id=request_id,
+            client=address[:64],
+            method=method,
+            route=route,
+            status=status,
+            ms=round(seconds * 1000, 2),
+            **({"code": problem.code} if problem else {}),
+        )
+
+
+def _network(address: str) -> str:
+    """One IPv6 subscriber commands a whole /64, which therefore counts as one client."""
+    if ":" not in address:
+        return address[:64]
+    try:
+        parsed = ipaddress.IPv6Address(address)
+    except ValueError:
+        return address[:64]
+    return str(parsed.ipv4_mapped or parsed.packed[:8].hex())
+
+
+async def _send_problem(problem: Problem, request_id: str, close: bool, send: Send) -> None:
+    body = problem.document(request_id)
+    headers = {"content-type": MEDIA_TYPE, "content-length": str(len(body)), **problem.headers}
+    if close:
+        headers["connection"] = "close"
+    encoded = [(name.lower().encode(), value.encode()) for name, value in headers.items()]
+    await send({"type": "http.response.start", "status": problem.status, "headers": encoded})
+    await send({"type": "http.response.body", "body": body})

@@ -1,0 +1,37 @@
+"""Prometheus metrics. Every label takes its values from a fixed set."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2)
+_POINTS = (0, 10, 100, 1e3, 1e4, 1e5, 1e6)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> Counter:
+            return Counter(f"adadist_{name}", meaning, labels, registry=registry)
+
+        def gauge(name: str, meaning: str) -> Gauge:
+            return Gauge(f"adadist_{name}", meaning, registry=registry)
+
+        def histogram(name: str, meaning: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+            return Histogram(f"adadist_{name}", meaning, labels, buckets=buckets, registry=registry)
+
+        self.requests = counter("requests", "Requests finished.", "route", "status")
+        self.refusals = counter("refusals", "Requests and connections refused or cut off.", "reason")
+        self.dropped = counter("dropped", "Queries abandoned because their client had gone.")
+        self.reloads = counter("reloads", "Attempts to load the index again.", "outcome")
+        self.queue_depth = gauge("queue_depth", "Queries waiting or running.")
+        self.buffered_bytes = gauge("buffered_bytes", "Bytes held or reserved for bodies and answers.")
+        self.connections = gauge("connections", "Open connections.")
+        self.index_points = gauge("index_points", "Points in the index being served.")
+        self.latency = histogram("request_seconds", "From headers to last byte.", _SECONDS, "route")
+        self.queue_wait = histogram("queue_wait_seconds", "Wait for a query's first turn.", _SECONDS)
+        self.share_read = histogram("share_read", "Share of stored coordinates read.", _SHARES, "route")
+        self.points_refined = histogram("points_refined", "Points refined for a query.", _POINTS, "route")
+        for outcome in ("ok", "failed"):
+            self.reloads.labels(outcome)

@@ -1,0 +1,94 @@
+"""The OpenAPI document. Run this module to print the one that is committed as docs/openapi.json."""
+
+import json
+from typing import Any
+
+from fastapi import APIRouter
+from fastapi.openapi.utils import get_openapi
+from pydantic.json_schema import models_json_schema
+
+import adadist
+from adadist_service._server.examples import Sample, examples
+from adadist_service._server.problems import MEDIA_TYPE
+from adadist_service._server.responses import ProblemDocument
+from adadist_service._server.routes import QUERY_ROUTES, add_routes
+
+_DESCRIPTION = """\
+Distances from a query to stored vectors, each within a factor 1 ± `epsilon`, except with probability
+`delta` a request, even when the query was chosen by studying earlier answers.
+
+Every query takes a `vector` or the `id` of a stored point. `GET /v1/index` gives the dimension and limits.
+"""
+_ERRORS = {
+    400: "The body is not valid JSON.",
+    401: "The API key is missing or wrong.",
+    404: "No stored point has this id.",
+    408: "The request arrived too slowly.",
+    413: "The request or its answer exceeds a limit.",
+    415: "The body is compressed.",
+    422: "A field is missing, unknown or wrong.",
+    429: "Too many requests; see `Retry-After`.",
+    503: "Busy, shutting down, or a shard is unreachable; see `Retry-After`.",
+}
+_GET_ERRORS = {
+    "/v1/index": (401, 429),
+    "/v1/ids": (401, 413, 422, 429, 503),
+    "/metrics": (401,),
+    "/healthz": (),
+    "/readyz": (503,),
+}
+_REFERENCE = "#/components/schemas/{model}"
+
+
+def document(sample: Sample) -> dict[str, Any]:
+    router = APIRouter()
+    add_routes(router)
+    spec = get_openapi(
+        title="adadist", version=adadist.__version__, description=_DESCRIPTION, routes=router.routes
+    )
+
+    models = (ProblemDocument, *(route.request for route in QUERY_ROUTES))
+    _, definitions = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
+    schemas = spec["components"]["schemas"] | definitions["$defs"]
+    unused = ("HTTPValidationError", "ValidationError")
+    spec["components"] = {
+        "schemas": {name: schemas[name] for name in sorted(schemas) if name not in unused},
+        "responses": {f"Problem{status}": _problem(status) for status in _ERRORS},
+        "securitySchemes": {
+            "bearer": {"type": "http", "scheme": "bearer"},
+            "api-key": {"type": "apiKey", "in": "header", "name": "api-key"},
+        },
+    }
+
+    for route in QUERY_ROUTES:
+        content: dict[str, Any] = {"schema": {"$ref": _REFERENCE.format(model=route.request.__name__)}}
+        operation = spec["paths"][route.path]["post"]
+        if found := examples(route.path, sample):
+            content["examples"] = found
+        else:
+            operation["description"] += (
+                "\n\n**No metadata field of this index was found to suit this route.**"
+            )
+        operation["requestBody"] = {"required": True, "content": {"application/json": content}}
+
+    for path, operations in spec["paths"].items():
+        statuses = _GET_ERRORS.get(path, tuple(_ERRORS))
+        for operation in operations.values():
+            operation["responses"] |= {
+                str(s): {"$ref": f"#/components/responses/Problem{s}"} for s in statuses
+            }
+            if 401 in statuses:
+                operation["security"] = [{"bearer": []}, {"api-key": []}, {}]
+    return spec
+
+
+def _problem(status: int) -> dict[str, Any]:
+    schema = {"$ref": _REFERENCE.format(model=ProblemDocument.__name__)}
+    response: dict[str, Any] = {"description": _ERRORS[status], "content": {MEDIA_TYPE: {"schema": schema}}}
+    if status in (429, 503):
+        response["headers"] = {"Retry-After": {"description": "Seconds.", "schema": {"type": "integer"}}}
+    return response
+
+
+if __name__ == "__main__":
+    print(json.dumps(document(Sample()), indent=2))

@@ -1,0 +1,189 @@
+"""The server process: its socket, start-up and signals."""
+
+import contextlib
+import errno
+import gc
+import ipaddress
+import logging
+import os
+import queue
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import uvicorn
+
+from adadist import AdadistError, Index, InputError
+from adadist_service._server.access import ApiKeys
+from adadist_service._server.app import create_app
+from adadist_service._server.connection import GuardedConnection
+from adadist_service._server.holder import IndexHolder
+from adadist_service._server.logs import configure_logging, log
+from adadist_service._server.service import Service
+from adadist_service._server.settings import Settings
+
+_BACKLOG = 2048
+_SPARE_FILES = 1024
+
+
+def run_server(
+    path: Path, settings: Settings, on_ready: Callable[[str, Service], None] | None = None
+) -> None:
+    """Serve until SIGTERM or SIGINT. The port opens only once the index is verified and warm."""
+    configure_logging(settings.log_level)
+    hangups: queue.SimpleQueue[None] = queue.SimpleQueue()  # the one queue that a signal handler may use
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: hangups.put(None))
+    # uvicorn raises the signal again when it has drained; unwinding then closes the cluster.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    keys = ApiKeys(settings.api_key_file)
+    _check_proxies(settings.trusted_proxies)
+    _allow_open_files(settings.max_connections)
+
+    with contextlib.ExitStack() as stack:
+        listener = stack.enter_context(_bind(settings))
+        cluster = None
+        if settings.cluster:
+            from adadist_service.cluster import Cluster
+
+            cluster = stack.enter_context(Cluster(settings.cluster, threads=settings.threads))
+        service = Service(settings, keys, IndexHolder(path, settings.threads, cluster))
+        threading.Thread(target=_reload_on, args=(hangups, service), name="reload", daemon=True).start()
+        server = _Server(service, on_ready)
+        with _naming_the_address(settings):
+            listener.listen(_BACKLOG)
+        # The event loop waits this long for the GIL whenever a worker is running Python.
+        sys.setswitchinterval(0.001)
+        # A full collection would otherwise walk all of Numba's objects, and stall every request meanwhile.
+        gc.freeze()
+        server.run([listener])
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, service: Service, on_ready: Callable[[str, Service], None] | None) -> None:
+        settings = service.settings
+        config = uvicorn.Config(
+            create_app(service),
+            http=cast(Any, partial(GuardedConnection, service, {})),
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            workers=1,
+            backlog=_BACKLOG,
+            proxy_headers=bool(settings.trusted_proxies),
+            forwarded_allow_ips=settings.trusted_proxies or "",
+            timeout_keep_alive=settings.keep_alive,
+            timeout_lame_duck=settings.lame_duck,
+            timeout_graceful_shutdown=settings.drain_timeout,
+        )
+        super().__init__(config)
+        self._service, self._on_ready = service, on_ready
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        assert sockets
+        await super().startup(sockets)
+        host, port = sockets[0].getsockname()[:2]
+        url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        if exposed(host, self._service.keys.required):
+            message = f"anyone who reaches {url} can query it and recover its vectors; set ADADIST_API_KEY"
+            log("no_api_key", logging.WARNING, message=message)
+        log("ready", url=url, pid=os.getpid(), **_describe(self._service.indexes.current))
+        if self._on_ready:
+            self._on_ready(url, self._service)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._service.draining = True
+        log("draining", queries=self._service.queue.used)
+        await super().shutdown(sockets)
+        log("stopped")
+
+
+def exposed(address: str, keyed: bool) -> bool:
+    """Whether other machines can query a server at this address without a key."""
+    return not keyed and not ipaddress.ip_address(address).is_loopback
+
+
+def _describe(index: Index) -> dict[str, Any]:
+    return {"index": index.fingerprint, "count": index.count, "dimension": index.dimension}
+
+
+def _reload_on(hangups: "queue.SimpleQueue[None]", service: Service) -> None:
+    while True:
+        hangups.get()
+        while not hangups.empty():
+            hangups.get()
+        # Each on its own: a bad index must not keep a revoked key alive.
+        reloaded = [_attempt("keys", service.keys.load), _attempt("index", service.indexes.reload)]
+        service.metrics.reloads.labels("ok" if all(reloaded) else "failed").inc()
+        if reloaded[1]:
+            log("reloaded", **_describe(service.indexes.current))
+
+
+def _attempt(what: str, load: Callable[[], None]) -> bool:
+    try:
+        load()
+    except Exception as error:
+        unexpected = None if isinstance(error, AdadistError) else error
+        log("reload_failed", logging.ERROR, unexpected, kept=what, message=str(error))
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _naming_the_address(settings: Settings) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, UnicodeError) as error:
+        cure = "--port" if getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES) else "--host"
+        cause = getattr(error, "strerror", None) or "not a host name"
+        raise InputError(
+            f"cannot listen on {settings.host} port {settings.port}: {cause}; choose another {cure}"
+        ) from None
+
+
+@contextlib.contextmanager
+def _bind(settings: Settings) -> Iterator[socket.socket]:
+    """Bind before loading, so that a port in use is reported at once."""
+    with _naming_the_address(settings):
+        found = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)
+    family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    with socket.socket(family, kind, protocol) as listener:
+        if os.name == "posix":
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with _naming_the_address(settings):
+            listener.bind(address)
+        yield listener
+
+
+def _check_proxies(proxies: str | None) -> None:
+    for entry in proxies.split(",") if proxies and proxies != "*" else ():
+        try:
+            ipaddress.ip_network(entry.strip())
+        except ValueError:
+            raise InputError(f"--trusted-proxies holds {entry!r}; give addresses or networks, or *") from None
+
+
+def _allow_open_files(connections: int) -> None:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # A burst is accepted before it is counted, so the backlog needs room too.
+    wanted = connections + _BACKLOG + _SPARE_FILES
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+            soft = allowed
+        if soft <= connections:
+            message = f"only {soft} files may be open; raise that limit or lower --max-connections"
+            log("few_open_files", logging.WARNING, message=message)

@@ -1,0 +1,165 @@
+"""A request that has been read and checked against the server's limits, and how a batch is sliced."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adadist import Index
+from adadist_service._server.body import check_batch_size, parse_body
+from adadist_service._server.encoding import Output, dumps
+from adadist_service._server.problems import invalid, too_large
+from adadist_service._server.quota import Claim
+from adadist_service._server.requests import Batch, Request, Single, validate
+from adadist_service._server.scheduler import Steps
+from adadist_service._server.service import Service
+from adadist_service._server.settings import option_name
+from adadist_service._server.vectors import read_vector
+
+R = TypeVar("R", bound=Request)
+Result = TypeVar("Result")
+Pick = Callable[[Any], Any]  # takes one query's part from a field of a result
+
+_SLICE_SECONDS = 0.05
+_SLICE_ROWS = 64
+_SLICE_VALUES = 1 << 21
+
+
+@dataclass
+class Query(Generic[R]):
+    service: Service
+    route: str
+    index: Index
+    request: R
+    out: Output
+    vectors: NDArray[np.float32]
+
+    def accuracy(self, default_epsilon: float) -> tuple[float, float]:
+        """The epsilon and delta to hold the answer to. Defaults rise to the operator's floors."""
+        return self._floored("epsilon", default_epsilon), self._floored("delta", self.index.delta)
+
+    def _floored(self, name: str, default: float) -> float:
+        asked: float | None = getattr(self.request, name)
+        floor: float = getattr(self.service.settings, f"min_{name}")
+        if asked is not None and asked < floor:
+            raise invalid(f"{name} must be at least {floor:g} (the server's {option_name(f'min_{name}')})")
+        return max(default, floor) if asked is None else asked
+
+    def neighbours(self, asked: int, name: str) -> int:
+        most = self.service.settings.max_k
+        if min(asked, self.index.count) > most:
+            raise too_large(f"{name} may be {most} at most", "max_k")
+        return min(asked, self.index.count)
+
+    def check_filter(self, conditions: dict[str, Any] | None) -> None:
+        size = sum(map(_count_values, (conditions or {}).values()))
+        if size > (most := self.service.settings.max_filter_values):
+            raise too_large(f"the filter has {size} values and may have {most}", "max_filter_values")
+
+    def expect(self, values_each: int, bytes_a_value: int) -> None:
+        """Refuse an answer that is too large, or set its memory aside, before computing any of it."""
+        values, most = len(self.vectors) * values_each, self.service.settings.max_answer_values
+        if values > most:
+            cure = f"send at most {most // values_each} a batch" if values_each <= most else "ask for less"
+            detail = f"the answer would have {values} values and may have {most}; {cure}"
+            raise too_large(detail, "max_answer_values", "answer_too_large")
+        self.out.reserve(self.vectors.nbytes + values * bytes_a_value)
+
+    def open_answer(self, epsilon: float, delta: float, **fields: object) -> None:
+        """Write an answer up to, but without, its closing brace."""
+        self.out.write(
+            dumps(fields | {"epsilon": epsilon, "delta": delta, "index": self.index.fingerprint})[:-1]
+        )
+
+    def observe(self, result: Any, queries: int = 1) -> None:
+        metrics = self.service.metrics
+        metrics.share_read.labels(self.route).observe(result.work.share_read)
+        metrics.points_refined.labels(self.route).observe(result.work.points_refined / queries)
+
+    def answer_each(
+        self,
+        ask: Callable[[NDArray[np.float32], float], Result],
+        write: Callable[[Result, Pick], Steps[None]],
+        accuracy: tuple[float, float],
+        values_each: int,
+    ) -> Steps[None]:
+        """Answer a single query, or a batch in slices so that other clients get turns in between.
+
+        Each slice gets its rows' share of delta, so the batch as a whole fails with probability delta.
+        """
+        delta = accuracy[1]
+        self.open_answer(*accuracy)
+        if not isinstance(self.request, Batch):
+            result = ask(self.vectors[0], delta)
+            self.observe(result)
+            yield from write(result, lambda field: field)
+            self.out.write(b"}")
+            return
+        self.out.write(b',"results":[')
+        total, start, rows = len(self.vectors), 0, 2
+        most_rows = min(_SLICE_ROWS, _SLICE_VALUES // values_each)
+        while start < total:
+            rows = max(1, min(rows, most_rows, total - start))
+            began = time.perf_counter()
+            result = ask(self.vectors[start : start + rows], delta * rows / total)
+            seconds = time.perf_counter() - began
+            self.observe(result, rows)
+            for row in range(rows):
+                self.out.write(b"," * (start + row > 0))
+                self.open_answer(*accuracy)
+                yield from write(result, itemgetter(row))
+                self.out.write(b"}")
+            yield
+            start += rows
+            rows = int(rows * min(4, _SLICE_SECONDS / max(seconds, 1e-6)))
+        self.out.write(b"]}")
+
+
+def _count_values(condition: object) -> int:
+    if isinstance(condition, dict):
+        condition = list(condition.values())
+    return max(1, sum(map(_count_values, condition))) if isinstance(condition, list) else 1
+
+
+def run_query(
+    service: Service,
+    route: str,
+    model: type[R],
+    answer: Callable[[Query[R]], Steps[None]],
+    body: bytearray,
+    memory: Claim,
+) -> Steps[deque[bytes]]:
+    """All the steps from a body to its answer."""
+    out = Output(memory)
+    request = validate(model, (yield from parse_body(body, service.settings)))
+    by_id, items = _query_points(request)
+    check_batch_size(len(items), service.settings)
+    with service.indexes.lease() as index:
+        out.reserve(len(body) + 4 * len(items) * index.dimension)
+        vectors = np.empty((len(items), index.dimension), np.float32)
+        for row, item in enumerate(items):
+            name = f"vectors[{row}]" if isinstance(request, Batch) else "vector"
+            vectors[row] = index.vector(item) if by_id else read_vector(item, name, index.dimension)
+            # The index would name the row within a slice, not within the batch.
+            if index.metric == "cosine" and not vectors[row].any():
+                raise invalid(f"{name} is all zeros, which has no direction and so no cosine distance")
+            yield
+        body.clear()
+        yield from answer(Query(service, route, index, request, out, vectors))
+    return out.finish()
+
+
+def _query_points(request: Request) -> tuple[bool, list[Any]]:
+    if isinstance(request, Batch):
+        if (request.vectors is None) == (request.ids is None):
+            raise invalid("give either vectors or ids")
+        return request.ids is not None, request.vectors or request.ids or []
+    assert isinstance(request, Single)
+    if (request.vector is None) == (request.id is None):
+        raise invalid("give either vector or id")
+    return (False, [request.vector]) if request.id is None else (True, [request.id])

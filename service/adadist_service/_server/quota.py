@@ -1,0 +1,56 @@
+"""A bounded resource that no single client can exhaust."""
+
+import threading
+from collections.abc import Callable, Hashable
+
+from adadist_service._server.problems import Problem
+
+
+class Quota:
+    """An owner may hold no more than it leaves free: one gets half, two a third each, and so on.
+
+    So some is always left for a newcomer (Choudhury and Hahne's dynamic thresholds).
+    """
+
+    def __init__(self, capacity: int, refusal: Callable[[], Problem]) -> None:
+        self.capacity = capacity
+        self.used = 0
+        self._refusal = refusal
+        self._held: dict[Hashable, int] = {}
+        self._lock = threading.RLock()
+
+    def check(self, owner: Hashable, amount: int) -> None:
+        if self._held.get(owner, 0) + amount > self.capacity - self.used - amount:
+            raise self._refusal()
+
+    def _adjust(self, owner: Hashable, amount: int) -> None:
+        if amount > 0:
+            self.check(owner, amount)
+        self.used += amount
+        if held := self._held.pop(owner, 0) + amount:
+            self._held[owner] = held
+
+
+class Claim:
+    """One request's part of a quota, given back when the `with` block ends."""
+
+    def __init__(self, quota: Quota, owner: Hashable) -> None:
+        self.largest = quota.capacity // 2
+        self._quota, self._owner = quota, owner
+        self._amount = 0
+        self._open = True
+
+    def resize(self, amount: int) -> None:
+        with self._quota._lock:
+            # A worker may still be in the last step of a request whose client has gone.
+            if self._open:
+                self._quota._adjust(self._owner, amount - self._amount)
+                self._amount = amount
+
+    def __enter__(self) -> "Claim":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._quota._lock:
+            self.resize(0)
+            self._open = False

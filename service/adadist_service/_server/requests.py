@@ -1,0 +1,144 @@
+"""The request bodies: their checks and their published schema."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from adadist_service._server.problems import Problem, invalid
+
+_VECTOR = {
+    "anyOf": [
+        {"type": "array", "items": {"type": "number"}, "minItems": 1},
+        {"type": "string", "contentEncoding": "base64"},
+    ]
+}
+_VALUE = {"type": ["string", "number", "boolean", "null"]}
+_BOUND = {"type": ["string", "number"]}
+_OPERATORS = {
+    "type": "object",
+    "properties": {"in": {"type": "array", "items": _VALUE}}
+    | dict.fromkeys(("gt", "gte", "lt", "lte"), _BOUND),
+    "additionalProperties": False,
+    "minProperties": 1,
+}
+
+# These are checked elsewhere: vectors in `vectors`, filters by the index.
+Vector = Annotated[Any, WithJsonSchema(_VECTOR)]
+Condition = Annotated[Any, WithJsonSchema({"anyOf": [_VALUE, _OPERATORS]})]
+
+Filter = Annotated[
+    dict[str, Condition] | None,
+    Field(description='`{"field": value}`, `{"field": {"in": [...]}}` or `{"field": {"gte": a, "lt": b}}`.'),
+]
+Kernel = Literal["gaussian", "exponential", "epanechnikov"]
+Bandwidth = Annotated[float, Field(gt=0, description="The kernel's scale, in units of distance.")]
+Neighbours = Annotated[int, Field(ge=1, description="How many neighbours. Above the count, all points.")]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    epsilon: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="Relative error allowed; 0 is exact. Default: 0 for search, radius and classify, "
+        "otherwise the index's.",
+    )
+    delta: float | None = Field(
+        None, gt=0, lt=1, description="Chance that the whole answer misses its bounds. Default: the index's."
+    )
+
+
+class Single(Request):
+    vector: Vector | None = Field(None, description="Numbers, or base64 of little-endian float32.")
+    id: str | None = Field(None, description="A stored point, in place of `vector`.")
+
+
+class Batch(Request):
+    vectors: list[Vector] | None = Field(None, min_length=1, description="Each as `vector` is.")
+    ids: list[str] | None = Field(
+        None, min_length=1, fail_fast=True, description="Stored points, in place of `vectors`."
+    )
+
+
+class DistancesOptions(Request):
+    bounds: bool = Field(False, description="Also send `lower` and `upper`.")
+    encoding: Literal["float", "base64"] = Field("float", description="`base64` is little-endian float32.")
+
+
+class SearchOptions(Request):
+    k: Neighbours = 10
+    filter: Filter = None
+
+
+class DistancesRequest(DistancesOptions, Single):
+    pass
+
+
+class DistancesBatchRequest(DistancesOptions, Batch):
+    pass
+
+
+class SearchRequest(SearchOptions, Single):
+    pass
+
+
+class SearchBatchRequest(SearchOptions, Batch):
+    pass
+
+
+class RadiusRequest(Single):
+    radius: float = Field(ge=0, description="Points at this distance or less are inside.")
+    limit: int = Field(1000, ge=0, description="List at most this many, nearest first.")
+    filter: Filter = None
+
+
+class ClassifyRequest(Single):
+    field: str = Field(description="The metadata field that holds the labels.")
+    k: Neighbours = 10
+    weights: Literal["uniform", "distance"] = Field("uniform", description="One vote each, or 1 / distance.")
+
+
+class RegressRequest(Single):
+    field: str = Field(description="The numeric metadata field to predict.")
+    bandwidth: Bandwidth
+    kernel: Kernel = "gaussian"
+    tolerance: float | None = Field(
+        None, ge=0, description="Most `upper - lower`; 0 is exact. Default: 1% of the field's range."
+    )
+
+
+class DensityRequest(Single):
+    bandwidth: Bandwidth
+    kernel: Kernel = "gaussian"
+    tolerance: float | None = Field(
+        None, ge=0, description="Most `upper / lower - 1`; 0 is exact. Default: 0.01."
+    )
+
+
+class IdsPage(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    offset: int = Field(0, ge=0, description="The first row.")
+    limit: int = Field(1000, ge=0, le=100_000, description="How many ids at most.")
+
+
+R = TypeVar("R", bound=Request)
+
+
+def validate(model: type[R], fields: dict[str, Any]) -> R:
+    # Pydantic would build an error for each of any number of unknown fields.
+    for name in fields:
+        if name not in model.model_fields:
+            raise invalid(f"unknown field {name[:40]!r}; this route takes {', '.join(model.model_fields)}")
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise explain(error.errors(include_input=False, include_url=False)) from None
+
+
+def explain(errors: Iterable[Mapping[str, Any]]) -> Problem:
+    """Pydantic's errors as one message, without the input that they carry."""
+    return invalid("; ".join(f"{'.'.join(map(str, e['loc']))[:60]}: {e['msg']}" for e in list(errors)[:5]))

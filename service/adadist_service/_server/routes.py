@@ -1,0 +1,154 @@
+"""The routes. FastAPI describes and dispatches them; `Exchange` reads and answers the queries."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import fastapi
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from pydantic import BaseModel
+
+from adadist_service._server import answers, requests, responses
+from adadist_service._server.encoding import dumps
+from adadist_service._server.exchange import Exchange
+from adadist_service._server.problems import unavailable
+from adadist_service._server.query import Query, run_query
+from adadist_service._server.scheduler import Steps
+from adadist_service._server.service import Service
+
+
+@dataclass(frozen=True)
+class QueryRoute:
+    path: str
+    summary: str
+    request: type[requests.Request]
+    response: type[BaseModel]
+    answer: Callable[[Query[Any]], Steps[None]]
+
+    @property
+    def batch(self) -> bool:
+        return issubclass(self.request, requests.Batch)
+
+
+QUERY_ROUTES = (
+    QueryRoute(
+        "/v1/search", "Nearest points", requests.SearchRequest, responses.SearchAnswer, answers.search
+    ),
+    QueryRoute(
+        "/v1/search/batch",
+        "Nearest points, for several queries",
+        requests.SearchBatchRequest,
+        responses.SearchBatchAnswer,
+        answers.search,
+    ),
+    QueryRoute(
+        "/v1/distances",
+        "All distances",
+        requests.DistancesRequest,
+        responses.DistancesAnswer,
+        answers.distances,
+    ),
+    QueryRoute(
+        "/v1/distances/batch",
+        "All distances, for several queries",
+        requests.DistancesBatchRequest,
+        responses.DistancesBatchAnswer,
+        answers.distances,
+    ),
+    QueryRoute(
+        "/v1/radius", "Points in a ball", requests.RadiusRequest, responses.RadiusAnswer, answers.radius
+    ),
+    QueryRoute(
+        "/v1/classify", "k-NN label", requests.ClassifyRequest, responses.ClassifyAnswer, answers.classify
+    ),
+    QueryRoute(
+        "/v1/regress", "Kernel regression", requests.RegressRequest, responses.RegressAnswer, answers.regress
+    ),
+    QueryRoute(
+        "/v1/density", "Kernel density", requests.DensityRequest, responses.DensityAnswer, answers.density
+    ),
+)
+
+
+def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+def _json(value: object) -> Response:
+    return Response(dumps(value), media_type="application/json")
+
+
+def _add_query_route(router: APIRouter, route: QueryRoute) -> None:
+    async def endpoint(request: Request) -> Response:
+        service = _service(request)
+        return Exchange(
+            service, partial(run_query, service, route.path, route.request, route.answer), route.batch
+        )
+
+    router.add_api_route(
+        route.path,
+        endpoint,
+        methods=["POST"],
+        operation_id=route.path.removeprefix("/v1/").replace("/", "_"),
+        summary=route.summary,
+        description=inspect.getdoc(route.answer),
+        response_model=route.response,
+        tags=["queries"],
+    )
+
+
+async def _index(request: Request) -> Response:
+    service = _service(request)
+    index = service.indexes.current
+    names = ("count", "dimension", "metric", "method", "epsilon", "delta", "guarantee", "fields", "shards")
+    facts = {name: getattr(index, name) for name in names}
+    return _json(facts | {"index": index.fingerprint, "limits": service.settings.limits()})
+
+
+async def _ids(request: Request, page: Annotated[requests.IdsPage, fastapi.Query()]) -> Response:
+    service = _service(request)
+    return Exchange(service, partial(answers.ids, service, page))
+
+
+async def _healthz() -> Response:
+    return _json({"status": "ok"})
+
+
+async def _readyz(request: Request) -> Response:
+    service = _service(request)
+    if service.draining:
+        raise unavailable("shutting_down", "the server is shutting down")
+    if problem := service.indexes.problem():
+        raise unavailable("shard_unavailable", problem)
+    return _json({"status": "ok"})
+
+
+async def _metrics(request: Request) -> Response:
+    return Response(generate_latest(_service(request).metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def add_routes(router: APIRouter) -> None:
+    for route in QUERY_ROUTES:
+        _add_query_route(router, route)
+
+    def get(path: str, endpoint: Callable[..., Any], summary: str, tag: str, **options: Any) -> None:
+        router.add_api_route(
+            path, endpoint, operation_id=path.rpartition("/")[2], summary=summary, tags=[tag], **options
+        )
+
+    get("/v1/index", _index, "The index and the limits", "index", response_model=responses.IndexAnswer)
+    get("/v1/ids", _ids, "The ids, a page at a time", "index", response_model=responses.IdsAnswer)
+    get(
+        "/metrics",
+        _metrics,
+        "Prometheus metrics",
+        "operations",
+        response_class=fastapi.responses.PlainTextResponse,
+    )
+    for path, probe, summary in (("/healthz", _healthz, "Liveness"), ("/readyz", _readyz, "Readiness")):
+        get(path, probe, summary, "operations", response_model=responses.Status)
+        router.add_api_route(path, probe, methods=["HEAD"], include_in_schema=False)

@@ -1,0 +1,43 @@
+"""The state that all requests share."""
+
+import os
+
+from adadist_service._server.access import ApiKeys, RateLimit
+from adadist_service._server.holder import IndexHolder
+from adadist_service._server.metrics import Metrics
+from adadist_service._server.problems import unavailable
+from adadist_service._server.quota import Quota
+from adadist_service._server.scheduler import Scheduler
+from adadist_service._server.settings import Settings
+
+# A front end mostly waits for its workers, so it can have more queries open than it has cores.
+_CLUSTER_CONCURRENCY = 8
+
+
+class Service:
+    def __init__(self, settings: Settings, keys: ApiKeys, indexes: IndexHolder) -> None:
+        self.settings, self.keys, self.indexes = settings, keys, indexes
+        self.draining = False
+        self.metrics = Metrics()
+        self.rate_limit = RateLimit(settings.rate_limit, settings.rate_burst)
+        self.scheduler = Scheduler(_concurrency(settings), self.metrics.queue_wait.observe)
+        self.queue = Quota(
+            settings.max_queue,
+            lambda: unavailable("queue_full", "too many queries are waiting; try again shortly"),
+        )
+        self.memory = Quota(
+            settings.max_buffered_bytes,
+            lambda: unavailable("memory_full", "too many large requests are open; try again shortly"),
+        )
+        self.metrics.queue_depth.set_function(lambda: self.queue.used)
+        self.metrics.buffered_bytes.set_function(lambda: self.memory.used)
+        self.metrics.index_points.set_function(lambda: indexes.current.count)
+
+
+def _concurrency(settings: Settings) -> int:
+    if settings.concurrency:
+        return settings.concurrency
+    if settings.cluster:
+        return _CLUSTER_CONCURRENCY
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(2, settings.threads or cores or 1)
