@@ -1,0 +1,162 @@
+"""A front end's view of one worker: whether it answers, which shards it holds, and calls to it."""
+
+import asyncio
+import contextlib
+import logging
+import pickle
+import secrets
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from distributed.core import ConnectionPool
+
+import adadist
+from adadist.shards import ShardRef
+from adadist_service.cluster._host import LOADING, decode, encode, install
+from adadist_service.cluster._parcel import Parcel
+
+SILENCE_SECONDS = 5.0  # a worker that takes longer to renew a lease has hung
+LEASE_SECONDS = 30.0
+TASK_SECONDS = 600.0  # for a worker that renews its leases while a task is stuck, say on a dead disk
+_RENEW_SECONDS, _RENEW_WHILE_LOADING_SECONDS = 0.5, 0.05
+_INSTALL_SECONDS = 30.0  # the worker imports NumPy, SciPy and Numba
+
+logger = logging.getLogger("adadist.cluster")
+
+
+def new_pool(connection_args: dict[str, Any]) -> ConnectionPool:
+    # The limit is out of reach, so that a renewal never waits behind queries for a connection.
+    return ConnectionPool(limit=1 << 16, allow_offload=False, connection_args=connection_args, timeout=3)
+
+
+def describe(error: BaseException) -> str:
+    """Dask wraps the telling error, such as a refused connection, in a timeout."""
+    while error.__cause__ is not None and str(error.__cause__):
+        error = error.__cause__
+    return str(error) or "no answer"
+
+
+class WorkerLostError(Exception):
+    """A call failed for a reason that another worker may not have."""
+
+
+class Link:
+    """Lives on the front end's event loop. `changed` is called when `up` or `states` has."""
+
+    def __init__(self, address: str, connection_args: dict[str, Any], changed: Callable[[], None]) -> None:
+        self.address = address
+        self.up = False
+        self.trouble: str | None = None  # why it is not up, once that is known
+        self.refused = False
+        self.states: dict[ShardRef, str] = {}
+        self._wanted: list[ShardRef] = []
+        self._changed, self._owner = changed, secrets.token_hex(8)
+        self._pool = new_pool(connection_args)
+        self._worker = self._pool(address)
+        self._calls: set[asyncio.Timeout] = set()
+        self._nudge = asyncio.Event()
+        self._watching = asyncio.create_task(self._watch())
+
+    def want(self, refs: list[ShardRef]) -> None:
+        if refs != self._wanted:
+            self._wanted = refs
+            self._nudge.set()
+
+    async def run(self, tasks: Sequence[tuple[ShardRef, Parcel]]) -> Sequence[Parcel]:
+        if not self.up:
+            raise WorkerLostError
+        message = [(encode(ref.path), ref.fingerprint, task) for ref, task in tasks]
+        try:
+            async with asyncio.timeout(TASK_SECONDS) as call:
+                self._calls.add(call)
+                try:
+                    outcomes: Sequence[Parcel] | None = await self._worker.adadist_run(tasks=message)
+                finally:
+                    interrupted = call not in self._calls
+                    self._calls.discard(call)
+        except (OSError, RuntimeError) as error:  # RuntimeError: the worker, or this link, is closing
+            if call.expired() and not interrupted:
+                raise adadist.ShardUnavailableError(f"a shard gave no answer in {TASK_SECONDS:g} s") from None
+            if not interrupted:
+                self._lose(describe(error))
+            raise WorkerLostError from None
+        if outcomes is None:
+            # Our view of its shards is stale; the next renewal restores it.
+            self.states = {}
+            self._nudge.set()
+            self._changed()
+            raise WorkerLostError
+        return outcomes
+
+    async def close(self) -> None:
+        """Give up the lease, if the worker still listens."""
+        was_up, self.up = self.up, False
+        self._interrupt_calls()
+        self._watching.cancel()
+        await asyncio.wait([self._watching])
+        if was_up:
+            with contextlib.suppress(OSError):
+                async with asyncio.timeout(1):
+                    await self._worker.adadist_hold(owner=self._owner, shards=[], seconds=0)
+        await self._pool.close()
+
+    async def _watch(self) -> None:
+        await self._pool
+        while True:
+            self._nudge.clear()
+            try:
+                if self.up or await self._install():
+                    await self._renew()
+            except Exception as error:
+                self._lose(describe(error))
+            loading = LOADING in self.states.values()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_RENEW_WHILE_LOADING_SECONDS if loading else _RENEW_SECONDS):
+                    await self._nudge.wait()
+
+    async def _install(self) -> bool:
+        """Tasks are pickled references to adadist's code, so only the same release may run them."""
+        ours = adadist.__version__
+        try:
+            async with asyncio.timeout(_INSTALL_SECONDS):
+                reply = await self._worker.run(function=pickle.dumps(install), args=pickle.dumps((ours,)))
+        except (ImportError, AttributeError) as error:
+            found = f"cannot load adadist ({error})"
+        else:
+            if reply["status"] != "OK":
+                raise OSError(reply["exception_text"])
+            if reply["result"] == ours:
+                self.refused = False
+                return True
+            found = f"runs adadist {reply['result']}"
+        self.refused = True
+        self._lose(f"it {found}; install adadist {ours} on it")
+        await asyncio.sleep(_INSTALL_SECONDS)  # each attempt writes to the worker's log
+        return False
+
+    async def _renew(self) -> None:
+        wanted = self._wanted
+        shards = [(encode(ref.path), ref.fingerprint) for ref in wanted]
+        async with asyncio.timeout(SILENCE_SECONDS):
+            reply = await self._worker.adadist_hold(owner=self._owner, shards=shards, seconds=LEASE_SECONDS)
+        if reply is None:
+            raise OSError("it has restarted, or is closing")
+        states = dict(zip(wanted, map(decode, reply), strict=True))
+        if not self.up:
+            logger.info("using the worker at %s", self.address)
+        if not self.up or states != self.states:
+            self.up, self.trouble, self.states = True, None, states
+            self._changed()
+
+    def _lose(self, trouble: str) -> None:
+        news = self.trouble is None
+        self.up, self.trouble, self.states = False, trouble, {}
+        self._interrupt_calls()
+        if news:
+            logger.warning("not using the worker at %s: %s", self.address, trouble)
+            self._changed()
+
+    def _interrupt_calls(self) -> None:
+        while self._calls:
+            if not (call := self._calls.pop()).expired():
+                call.reschedule(0)

@@ -1,0 +1,55 @@
+"""Pickles for Dask's RPC, made and opened off the event loops."""
+
+import pickle
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, cast
+
+from distributed.protocol import to_serialize
+
+from adadist import AdadistError
+
+T = TypeVar("T")
+Parcel = Sequence[Any]
+
+# A large array travels in a frame of its own, uncopied. Dask joins small frames, which would misalign them.
+_OWN_FRAME_BYTES = 1 << 18
+
+
+def pack(value: object) -> Parcel:
+    frames: list[Any] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes < _OWN_FRAME_BYTES:
+            return True
+        frames.append(to_serialize(buffer.raw()))
+        return False
+
+    return [pickle.dumps(value, 5, buffer_callback=stays_inside), *frames]
+
+
+def unpack(parcel: Parcel) -> Any:
+    return pickle.loads(parcel[0], buffers=parcel[1:])
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    """A result or an exception. Dask would log a raised one, with arguments that hold users' vectors."""
+
+    value: T | None = None
+    error: Exception | None = None
+
+    @classmethod
+    def of(cls, call: Callable[[], T]) -> "Outcome[T]":
+        try:
+            return cls(call())
+        except (AdadistError, OSError) as error:
+            return cls(error=error.with_traceback(None))
+        except Exception:  # as text, since it may not survive pickling
+            return cls(error=RuntimeError(f"a worker failed:\n{traceback.format_exc()}"))
+
+    def get(self) -> T:
+        if self.error is not None:
+            raise self.error
+        return cast(T, self.value)
