@@ -28,7 +28,7 @@ try:
 except ImportError:
     raise MissingExtraError.for_extra("Reading Parquet or Arrow", "formats") from None
 
-_MOST_ROWS = 8192  # bounds a batch whose rows carry long texts
+_BATCH_BYTES = 1 << 25  # bounds a batch whose rows carry long texts or images
 
 
 class ArrowTable(Table):
@@ -39,9 +39,15 @@ class ArrowTable(Table):
             schema = file.schema_arrow if self._is_parquet else file.schema
             if self._is_parquet:
                 self._count = int(file.metadata.num_rows)
+                size = sum(file.metadata.row_group(it).total_byte_size for it in range(file.num_row_groups))
             else:
-                self._count = sum(len(batch) for batch in _ipc_batches(file))
-        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+                sizes = [(len(batch), batch.get_total_buffer_size()) for batch in _ipc_batches(file)]
+                self._count, size = sum(rows for rows, _ in sizes), sum(size for _, size in sizes)
+        self._most_rows = max(1, _BATCH_BYTES * self._count // max(1, size))
+        try:
+            indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+        except ValueError as error:
+            raise source.damaged(error) from None
         self._range = next((index for index in indexes if _is_telling_range(index, self._count)), None)
         first = self._head(1) or _columns(schema.empty_table())
         matrices = [_numbers_or_none(values) for values in first.values()]
@@ -52,6 +58,7 @@ class ArrowTable(Table):
         ]
 
     def _head(self, rows: int) -> dict[str, Any]:
+        rows = min(rows, max(30, self._most_rows))
         slices = [columns for _, columns in self._slices(0, rows, rows)]
         return {name: pa.concat_arrays([it[name] for it in slices]) for name in (slices[0] if slices else ())}
 
@@ -88,6 +95,8 @@ class ArrowTable(Table):
             )
             for batch in batches:
                 end = min(stop, position + len(batch))
+                if end > start:
+                    batch.validate(full=True)  # PyArrow trusts a file's offsets otherwise
                 for first in range(max(start, position), end, size):
                     rows = min(size, end - first)
                     columns = _columns(batch.slice(first - position, rows))
@@ -100,7 +109,7 @@ class ArrowTable(Table):
                     return
 
     def batches(self, layout: Layout, start: int, stop: int | None) -> Iterator[Batch]:
-        size = min(_MOST_ROWS, rows_per_block(layout.dimension))
+        size = min(self._most_rows, rows_per_block(layout.dimension))
         for first, columns in self._slices(start, self._count if stop is None else stop, size):
             locate = shifted(self.locate, first)
             numbers = None

@@ -45,6 +45,18 @@ class StoredArray(ABC):
         return chunk
 
 
+class HeldArray(StoredArray):
+    """An array that is in memory already, dense or sparse."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def chunks(self, spans: Spans) -> Chunks:
+        for first, last in spans:
+            rows = self._array[first:last]
+            yield rows if isinstance(rows, np.ndarray) else rows.toarray()
+
+
 class Bundle(Table):
     """The array that holds the vectors, and as further columns the 1-D arrays of the same length."""
 

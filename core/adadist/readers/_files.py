@@ -7,14 +7,18 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from adadist._dataset import Block, Dataset
 from adadist._errors import InputError
 from adadist.readers import _names
+from adadist.readers._bundle import HeldArray, bare
+from adadist.readers._csv import DelimitedTable
 from adadist.readers._formats import PathLike, expand, open_table
 from adadist.readers._layout import choose_layout, follow_layout
 from adadist.readers._side import SideFile
 from adadist.readers._source import Source
-from adadist.readers._table import Options, Table, listed, warn
+from adadist.readers._table import Layout, Options, Table, listed, warn
 from adadist.readers._tabular import TableDataset
 from adadist.readers._vectors import shown
 
@@ -30,6 +34,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    allow_1d: bool = False,
 ) -> "FileDataset":
     """Open files of vectors, to be read in blocks and in the order given.
 
@@ -43,6 +48,7 @@ def read(
         metadata: side files, each "FILE" for a table or "NAME=FILE" for one column.
         format: such as "csv" or "fvecs", where neither the content nor the name shows it.
         encoding, delimiter, decimal, header: how a text file is written.
+        allow_1d: take a 1-D array or list as one vector, as suits a query, where it is otherwise refused.
     """
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -52,18 +58,18 @@ def read(
     options = Options(vector_column, id_column, format, encoding, delimiter, decimal, header)
     specs = [metadata] if isinstance(metadata, str | os.PathLike) else metadata
     sides = [SideFile(spec, options) for spec in specs]
-    return FileDataset(_open_parts([Source.at(path) for path in expand(paths)], options, sides), sides)
+    sources = [Source.at(path) for path in expand(paths)]
+    tables = (_two_dimensional(open_table(source, options), allow_1d) for source in sources)
+    return FileDataset(_parts(tables, options, sides), sides)
 
 
-def _open_parts(sources: list[Source], options: Options, sides: list[SideFile]) -> list[TableDataset]:
+def _parts(tables: Iterator[Table], options: Options, sides: list[SideFile]) -> list[TableDataset]:
     parts: list[TableDataset] = []
     empty = []
-    for source in sources:
-        table = open_table(source, options)
+    for table in tables:
         if not table.estimated_count():
             empty.append(table.name)
             continue
-        _refuse_one_dimensional(table)
         if not parts:
             if _is_in_side_file(options.id_column, table, sides):
                 options = replace(options, id_column=False)
@@ -85,14 +91,19 @@ def _open_parts(sources: list[Source], options: Options, sides: list[SideFile]) 
     return parts
 
 
-def _refuse_one_dimensional(table: Table) -> None:
-    is_text = table.format == "delimited text"
-    if not table.has_names and not is_text and [column.kind for column in table.columns] == ["number"]:
-        raise InputError(
-            f"{table.name} is a 1-D list of {table.count()} numbers, but vectors must be 2-D, one a row. "
-            f"If these are labels, pass --metadata label={table.name}; if it is one vector, "
-            "save it as one row"
-        )
+def _two_dimensional(table: Table, allow_1d: bool) -> Table:
+    if table.has_names or [column.kind for column in table.columns] != ["number"]:
+        return table
+    if allow_1d:
+        batches = table.batches(Layout(tuple(table.names), dimension=1), 0, None)
+        numbers = np.concatenate([batch.numbers for batch in batches if batch.numbers is not None])
+        return bare(table.name, table.format, HeldArray(numbers.T))
+    if isinstance(table, DelimitedTable):
+        return table  # a table of one column: points on a line
+    raise InputError(
+        f"{table.name} is a 1-D list of {table.count()} numbers, but vectors must be 2-D, one a row. "
+        f"If these are labels, pass --metadata label={table.name}; if it is one vector, save it as one row"
+    )
 
 
 def _is_in_side_file(id_column: object, table: Table, sides: list[SideFile]) -> bool:

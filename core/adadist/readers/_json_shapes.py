@@ -59,7 +59,7 @@ def _pop(value: Any, path: Path) -> Any:
 def keyed_record(key: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         return {"id": key, "vector": value}
-    return {"key" if any(map(_names.is_id, value)) else "id": key, **value}
+    return {"index" if any(map(_names.is_id, value)) else "id": key, **value}
 
 
 def is_keyed_entry(value: Any) -> bool:

@@ -38,7 +38,13 @@ def as_dataset(
         table = FrameTable(vectors)
         if id_column is None and ids is not None:
             id_column = False
-        dataset: Dataset = TableDataset(table, choose_layout(table, Options(vector_column, id_column)))
+        try:
+            layout = choose_layout(table, Options(vector_column, id_column))
+        except InputError as error:
+            raise InputError(
+                f"{error}. In Python: adadist.readers.as_dataset(frame, vector_column=...)"
+            ) from None
+        dataset: Dataset = TableDataset(table, layout)
     elif vector_column is not None or id_column is not None:
         raise InputError("vector_column and id_column apply only to a pandas or Polars frame")
     else:

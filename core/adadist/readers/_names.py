@@ -54,6 +54,10 @@ def is_label(name: str) -> bool:
     return bool(words) and (words[-1] in _LABELS or words[-1] in ("index", "idx"))
 
 
+def is_vector(name: str) -> bool:
+    return _key(name) in _VECTORS
+
+
 def is_known(name: str) -> bool:
     """A name that marks its row as a header."""
     return is_id(name) or _key(name) in ("label", "embedding", "vector")

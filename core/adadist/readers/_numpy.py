@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from adadist._errors import InputError
 from adadist.readers import _names
-from adadist.readers._bundle import Bundle, Chunks, Spans, StoredArray, bare
+from adadist.readers._bundle import Bundle, Chunks, HeldArray, Spans, StoredArray, bare
 from adadist.readers._raw import RawArray
 from adadist.readers._source import Source
 from adadist.readers._table import Options, Table, warn
@@ -41,21 +41,16 @@ class _Field(StoredArray):
             yield chunk[self._name]
 
 
-class _SparseArray(StoredArray):
-    def __init__(self, source: Source) -> None:
-        from scipy.sparse import load_npz
+def _sparse(source: Source) -> StoredArray:
+    from scipy.sparse import load_npz
 
-        with source.open() as stream:
-            try:
-                self._matrix = load_npz(stream).tocsr()
-                self._matrix.check_format()
-            except (ValueError, KeyError, NotImplementedError) as error:
-                raise source.damaged(error) from None
-        self.shape, self.dtype = self._matrix.shape, self._matrix.dtype
-
-    def chunks(self, spans: Spans) -> Chunks:
-        for first, last in spans:
-            yield self._matrix[first:last].toarray()
+    with source.open() as stream:
+        try:
+            matrix = load_npz(stream).tocsr()
+            matrix.check_format()
+        except (ValueError, KeyError, NotImplementedError) as error:
+            raise source.damaged(error) from None
+    return HeldArray(matrix)
 
 
 def _stored(source: Source) -> StoredArray:
@@ -89,7 +84,7 @@ def open_npz(source: Source, options: Options) -> Table:
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
     if {"format", "shape", "data"} <= members.keys():
-        return bare(source.name, "SciPy sparse .npz", _SparseArray(source))
+        return bare(source.name, "SciPy sparse .npz", _sparse(source))
     arrays = {}
     for key, member in members.items():
         try:

@@ -10,7 +10,7 @@ from adadist._errors import InputError
 from adadist.readers import _names
 from adadist.readers._dialect import WHOLE_LINE
 from adadist.readers._formats import PathLike, detect, open_table
-from adadist.readers._layout import choose_id, other_vectors
+from adadist.readers._layout import bulky_columns, choose_id
 from adadist.readers._source import Source
 from adadist.readers._table import Layout, Options, Table, listed
 from adadist.readers._values import id_list, plain_list
@@ -43,7 +43,7 @@ class SideFile:
             self.fields = {} if is_id else {table.names[0]: field}
         else:
             self.id = choose_id(table, Options(id_column=wanted))
-            unwanted = {self.id, *other_vectors(table, ())}
+            unwanted = {self.id, *bulky_columns(table, ())}
             names = table.names if field is None else [_names.require(field, table.names, table.name)]
             self.fields = {name: field or name for name in names if name not in unwanted}
         left_out = tuple(name for name in table.names if name != self.id and name not in self.fields)

@@ -46,6 +46,21 @@ class Column:
     sample: Sequence[Any] = ()
     is_frame_index: bool = False
 
+    @property
+    def is_distinct(self) -> bool:
+        return 0 < len(self.sample) == len(set(map(str, self.sample)))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kind == "number" and all(value % 1 == 0 for value in self.sample if abs(value) < np.inf)
+
+    def counts_rows(self, start: int | None = None) -> bool:
+        """Whether the values rise by one from row to row."""
+        if not self.is_whole or not self.sample:
+            return False
+        first = int(self.sample[0]) if start is None and abs(self.sample[0]) < np.inf else start or 0
+        return all(value == first + row for row, value in enumerate(self.sample))
+
 
 @dataclass(frozen=True)
 class Layout:

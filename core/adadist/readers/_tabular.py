@@ -63,7 +63,7 @@ class TableDataset(Dataset):
             "metadata": listed(self.fields, 20) or "none",
         }
         if layout.left_out:
-            facts["left out"] = f"{listed(layout.left_out)} (further vectors)"
+            facts["left out"] = f"{listed(layout.left_out)} (too bulky for metadata)"
         return facts
 
     def _check_first_rows(self) -> None:
