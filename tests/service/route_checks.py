@@ -54,7 +54,7 @@ def make_data(count=500, dimension=24, seed=0):
     """The default is small enough for the ensemble; sampling needs a dimension in the thousands."""
     rng = np.random.default_rng(seed)
     points = rng.standard_normal((count + 9, 6)) @ rng.standard_normal((6, dimension))
-    points = np.float32(points + 0.3 * rng.standard_normal(points.shape))
+    points = np.float32(points + 4 * rng.standard_normal(points.shape))
     metadata = {
         "colour": [COLOURS[i] for i in rng.integers(3, size=count)],
         "year": rng.integers(2000, 2020, size=count).tolist(),

@@ -17,7 +17,7 @@ def query_points(q: object, id: object) -> tuple[str, list[str], bool]:
         names = list(id) if isinstance(id, list | tuple | np.ndarray) else [id]
         if not names or not all(isinstance(name, str) for name in names):
             raise InputError("id must be a string, or a list of strings that is not empty")
-        return "id", names, not isinstance(id, str)
+        return "id", [str(name) for name in names], not isinstance(id, str)
     try:
         array = np.asarray(q)
     except ValueError:

@@ -79,7 +79,7 @@ class GuardedConnection(HttpToolsProtocol):
         ):
             self._refusal = _headers_too_large()
         elif len(self._unanswered) >= _MAX_PIPELINED:
-            self._refusal = Problem(429, "too_many_pipelined", "too many requests ahead of their answers")
+            self._refusal = Problem(429, "too_many_pipelined", "too many unanswered requests")
         elif self.parser.should_upgrade() and any(name in _BODY_HEADERS for name, _ in self.headers):
             # The parser would skip the body, and the client would be told that it sent none.
             self._refusal = Problem(400, "invalid_http", "this server speaks HTTP/1.1 only; send no Upgrade")

@@ -104,7 +104,7 @@ class Gate:
             route=route,
             status=status,
             ms=round(seconds * 1000, 2),
-            **({"code": problem.code} if problem else {}),
+            code=problem and problem.code,
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import APIRouter
 from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 import adadist
@@ -47,7 +48,7 @@ def document(sample: Sample) -> dict[str, Any]:
         title="adadist", version=adadist.__version__, description=_DESCRIPTION, routes=router.routes
     )
 
-    models = (ProblemDocument, *(route.request for route in QUERY_ROUTES))
+    models: list[type[BaseModel]] = [ProblemDocument, *(route.request for route in QUERY_ROUTES)]
     _, definitions = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
     schemas = spec["components"]["schemas"] | definitions["$defs"]
     unused = ("HTTPValidationError", "ValidationError")

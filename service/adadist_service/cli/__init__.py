@@ -1,7 +1,6 @@
 """The command line: one module a command. Commands import what is heavy only when they run."""
 
 import importlib
-import importlib.util
 import sys
 from typing import Annotated
 
@@ -39,8 +38,7 @@ def _application() -> typer.Typer:
     )
     app.callback()(_root)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            app.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+        app.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
     return app
 
 

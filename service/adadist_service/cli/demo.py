@@ -57,7 +57,7 @@ def _holds_index(path: Path) -> bool:
 
 
 def _build(path: Path, force: bool) -> None:
-    """Clusters that vary along a few hidden factors, as embeddings do. `score` follows the first."""
+    """Noisy clusters that vary along a few hidden factors. `score` follows the first."""
     import numpy as np
 
     print(
@@ -70,7 +70,11 @@ def _build(path: Path, force: bool) -> None:
         (_COUNT, _FACTORS)
     )
     vectors = rng.standard_normal((_COUNT, _DIMENSION), np.float32)
-    vectors += factors.astype(np.float32) @ rng.standard_normal((_FACTORS, _DIMENSION), np.float32)
+    vectors += (
+        np.float32(0.08)
+        * factors.astype(np.float32)
+        @ rng.standard_normal((_FACTORS, _DIMENSION), np.float32)
+    )
     vectors /= np.float32(_DIMENSION**0.5)
     metadata = {"label": [_LABELS[c] for c in cluster], "score": factors[:, 0].round(3).tolist()}
     adadist.Index.build(vectors, metadata=metadata, path=path, force=force).close()

@@ -1,0 +1,58 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from adadist_service._server.examples import Sample
+from adadist_service._server.openapi import document
+
+COMMITTED = Path(__file__).parents[2] / "docs" / "openapi.json"
+
+
+def pop_examples(spec):
+    return {
+        path: operations["post"]["requestBody"]["content"]["application/json"].pop("examples", {})
+        for path, operations in spec["paths"].items()
+        if "post" in operations
+    }
+
+
+def test_the_committed_document_is_the_one_served(http):
+    committed, served = json.loads(COMMITTED.read_text()), http.get("/openapi.json").json()
+    assert committed == document(Sample()), (
+        "run: python -m adadist_service._server.openapi > docs/openapi.json"
+    )
+    pop_examples(committed)
+    pop_examples(served)
+    assert served == committed
+
+
+def test_every_example_runs_as_it_stands(http):
+    examples = pop_examples(http.get("/openapi.json").json())
+    assert len(examples) == 8
+    for path, by_name in examples.items():
+        assert by_name.keys() == {"id", "vector"}
+        for example in by_name.values():
+            assert http.post(path, json=example["value"]).status_code == 200
+
+
+def test_the_docs_page_loads_only_from_the_server(http):
+    page = http.get("/docs").text
+    links = re.findall(r'(?:src|href)="([^"]+)"', page)
+    assert len(links) == 3
+    assert "//" not in page
+    assert all(http.get(link).status_code == 200 for link in links)
+
+
+def test_schemathesis_finds_no_fault(server, tmp_path):
+    # Left out: "schema-valid input is accepted", as a schema cannot know the index's ids and dimension.
+    command = [sys.executable, "-c", "from schemathesis.cli import schemathesis; schemathesis()"]
+    command += ["run", f"{server.url}/openapi.json", "--seed", "1", "--max-examples", "15", "--no-color"]
+    command += ["--checks", "all", "--exclude-checks", "positive_data_acceptance"]
+    command += ["--phases", "examples,fuzzing", "--generation-database", "none", "--request-timeout", "120"]
+    command += ["--suppress-health-check", "all"]
+    before = server.metric("adadist_requests_total")
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert server.metric("adadist_requests_total") > before + 100
