@@ -29,6 +29,7 @@ def demo(
     force: Annotated[
         bool, typer.Option("--force", help="Replace an index that is already at --out.")
     ] = False,
+    shards: Annotated[int, typer.Option(min=1, help="Parts to split the index into, for a cluster.")] = 1,
     *,
     settings: Settings,
 ) -> None:
@@ -37,14 +38,14 @@ def demo(
         if not force and _holds_index(out):
             print(f"{printable(str(out))} already holds an index, which is kept. --force replaces it.")
         else:
-            _build(out, force)
+            _build(out, force, shards)
             print(f"Wrote the demo index to {printable(str(out))}")
         return
 
     from adadist_service._server.process import run_server
 
     with tempfile.TemporaryDirectory(prefix="adadist-demo-", ignore_cleanup_errors=True) as folder:
-        _build(Path(folder, "index"), force=False)
+        _build(Path(folder, "index"), force=False, shards=shards)
         run_server(Path(folder, "index"), settings, _print_invitation)
 
 
@@ -56,7 +57,7 @@ def _holds_index(path: Path) -> bool:
     return True
 
 
-def _build(path: Path, force: bool) -> None:
+def _build(path: Path, force: bool, shards: int) -> None:
     """Noisy clusters that vary along a few hidden factors. `score` follows the first."""
     import numpy as np
 
@@ -77,7 +78,7 @@ def _build(path: Path, force: bool) -> None:
     )
     vectors /= np.float32(_DIMENSION**0.5)
     metadata = {"label": [_LABELS[c] for c in cluster], "score": factors[:, 0].round(3).tolist()}
-    adadist.Index.build(vectors, metadata=metadata, path=path, force=force).close()
+    adadist.Index.build(vectors, metadata=metadata, path=path, force=force, shards=shards).close()
 
 
 def _print_invitation(url: str, service: "Service") -> None:
