@@ -3,7 +3,7 @@
 import statistics
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class AdaptiveEstimator(Generic[Query, Result]):
     def __call__(self, query: Query, *, rng: np.random.Generator | None = None) -> Result:
         """Answer one query. `rng` is for tests: reusing randomness voids the guarantee."""
         results: list[Any] = [self._estimators[i](query) for i in draw_copies(self.copies, self.draws, rng)]
-        combined: Result
+        combined: Any
         if not self._median:
             combined = Counter(results).most_common(1)[0][0]
         elif np.ndim(results[0]) == 0:
@@ -67,4 +67,4 @@ class AdaptiveEstimator(Generic[Query, Result]):
             raise InputError(f"each call returns {np.size(results[0])} numbers; pass that as `answers`")
         else:
             combined = np.sort(results, axis=0)[self.draws // 2]
-        return combined
+        return cast(Result, combined)

@@ -45,7 +45,9 @@ class Part:
         self.manifest, self.arrays, self.workers = manifest, arrays, workers
         self.count, self.metric = manifest["count"], Metric.parse(manifest["metric"])
         self.points = points_of(arrays, self.metric)
-        self.engine = ENGINES[manifest["method"]](self.points, arrays, manifest["parameters"], self.metric)
+        self.engine = ENGINES[manifest["method"]].open(
+            self.points, arrays, manifest["parameters"], self.metric
+        )
         self.ids = Column(arrays, "ids") if manifest["ids"] else None
         self.fields = {
             entry["name"]: Column(arrays, f"field-{i}") for i, entry in enumerate(manifest["fields"])
@@ -67,7 +69,8 @@ class Part:
     ) -> Array:
         """A (3, queries, n) array of values within 1 ± ε, lower and upper bounds; garbage where not allowed."""
         out, epsilon = np.empty((3, len(queries), self.count)), accuracy.epsilon
-        slack = min(1e-10, epsilon / 1e4)
+        # Room for float64 rounding, which scaling to unit length magnifies between nearly parallel vectors.
+        slack = min(5e-7 if self.metric.cosine else 1e-10, epsilon / 1e4)
         if epsilon <= self.engine.finest_epsilon or accuracy.delta < _LEAST_DELTA:
             for q, query in enumerate(queries):
                 out[:, q] = self.exact(query, np.arange(self.count), cost) * [[1], [1 - slack], [1 + slack]]

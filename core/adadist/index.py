@@ -157,7 +157,7 @@ class Index:
         self,
         q: ArrayLike,
         k: int = 10,
-        epsilon: float | None = 0,
+        epsilon: float = 0,
         delta: float | None = None,
         *,
         filter: Mapping[str, Any] | None = None,
@@ -166,14 +166,14 @@ class Index:
         """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
         (queries, batch), keep = self._queries(q), min(_checks.whole("k", k), self.count)
         request = neighbors.Request(queries, keep, None, filters.parse(filter, self.fields), self.fields)
-        return neighbors.search(self._fleet, request, batch, self._accuracy(epsilon or 0, delta, rng))
+        return neighbors.search(self._fleet, request, batch, self._accuracy(epsilon, delta, rng))
 
     def radius(
         self,
         q: ArrayLike,
         radius: float,
         limit: int | None = 1000,
-        epsilon: float | None = 0,
+        epsilon: float = 0,
         delta: float | None = None,
         *,
         filter: Mapping[str, Any] | None = None,
@@ -186,7 +186,7 @@ class Index:
         (queries, batch), radius = self._queries(q), _checks.number("radius", radius)
         keep = self.count if limit is None else min(_checks.whole("limit", limit, 0), self.count)
         request = neighbors.Request(queries, keep, radius, filters.parse(filter, self.fields), self.fields)
-        return neighbors.within(self._fleet, request, batch, self._accuracy(epsilon or 0, delta, rng))
+        return neighbors.within(self._fleet, request, batch, self._accuracy(epsilon, delta, rng))
 
     def classify(
         self,
@@ -194,7 +194,7 @@ class Index:
         field: str,
         k: int = 10,
         weights: str = "uniform",
-        epsilon: float | None = 0,
+        epsilon: float = 0,
         delta: float | None = None,
         *,
         rng: Rng = None,
@@ -204,7 +204,7 @@ class Index:
             filters.known_field(field, self.fields),
             _checks.choice("weights", weights, classify.WEIGHTS),
         )
-        k, accuracy = min(_checks.whole("k", k), self.count), self._accuracy(epsilon or 0, delta, rng)
+        k, accuracy = min(_checks.whole("k", k), self.count), self._accuracy(epsilon, delta, rng)
         return classify.classify(self._fleet, *self._queries(q), field, k, weights, accuracy)
 
     def regress(

@@ -5,8 +5,13 @@ depends on is drawn after the query has arrived. `ensemble` draws stored sketche
 `sampled` draws coordinates. Neither knows the kind of query: it tightens intervals until a `Goal` is met.
 """
 
+from adadist.engines.ensemble.build import build_sketches
 from adadist.engines.ensemble.engine import EnsembleEngine
-from adadist.engines.protocol import Engine
+from adadist.engines.protocol import Method
+from adadist.engines.sampled.build import build_cells
 from adadist.engines.sampled.engine import SampledEngine
 
-ENGINES: dict[str, type[Engine]] = {"sampled": SampledEngine, "ensemble": EnsembleEngine}
+ENGINES = {
+    "sampled": Method(SampledEngine.plan, build_cells, SampledEngine),
+    "ensemble": Method(EnsembleEngine.plan, build_sketches, EnsembleEngine),
+}

@@ -1,6 +1,6 @@
 """What an engine offers, and what it is handed for one sweep over the points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -62,18 +62,14 @@ class Engine(Protocol):
     slot_of_row: Array
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
 
-    def __init__(
-        self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
-    ) -> None: ...
+    def sweep(self, job: Sweep) -> None:
+        """Settle every allowed point for every query, wrongly with probability `job.delta` at most."""
 
-    @staticmethod
-    def plan(count: int, dimension: int, settings: Settings) -> Plan: ...
 
-    @staticmethod
-    def build(
-        points: Points, settings: Settings, sink: Sink, progress: Progress, rng: np.random.Generator | None
-    ) -> Parameters:
-        """Write the engine's arrays, and return what the manifest must hold to open them."""
+@dataclass(frozen=True)
+class Method:
+    """`build` writes an engine's arrays, and returns the parameters that `open` needs beside them."""
 
-    def sweep(self, sweep: Sweep) -> None:
-        """Settle every allowed point for every query, wrongly with probability `sweep.delta` at most."""
+    plan: Callable[[int, int, Settings], Plan]
+    build: Callable[[Points, Settings, Sink, Progress, np.random.Generator | None], Parameters]
+    open: Callable[[Points, Mapping[str, Array], Parameters, Metric], Engine]

@@ -93,13 +93,14 @@ def _among(column: Column, values: list[Any]) -> Array:
             spelled.add(encode(value))
         else:  # stored either as an integer or as the equal float
             spelled |= {encode(int(value)), encode(number if number == value else value)}
-    found = np.isin(column.numbers, small)
+    found: Array = np.isin(column.numbers, small)
     if spelled:
         found[column.find(list(spelled))] = True
     return found
 
 
 def _compared(column: Column, holds: Callable[[Any, Any], Any], bound: Any) -> Array:
+    found: Array
     if isinstance(bound, str):  # UTF-8 sorts as code points do
         rows = np.flatnonzero(column.present())
         rows = rows[column.text[column.offsets[rows]] == TEXT[0]]

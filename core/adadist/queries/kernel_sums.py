@@ -78,8 +78,12 @@ def _sum(
         if targets is not None:
             pull += np.abs(targets[0] - mean[0]) / max(request.mean_tolerance, 1e-15) + 1e-9
         chosen = _widest(gaps * pull, 0.8 * summed.totals[0], least)
+        if len(chosen) < least:  # the rest underflowed, as far from all points; go by their logarithms
+            unsettled = np.flatnonzero(logs[2] > logs[1])
+            first = max(len(unsettled) - least, 0)
+            chosen = np.union1d(chosen, unsettled[logs[2, unsettled].argpartition(first)[first:]])
         logs[:, chosen] = log_kernel(request.kernel, part.exact(query, rows[chosen], cost), request.bandwidth)
-        least *= 4
+        least *= 4  # so the rounds are few whatever the query
 
 
 def _widest(widths: Array, budget: float, least: int) -> Array:

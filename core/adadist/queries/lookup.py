@@ -35,7 +35,7 @@ def _vector_at(row: int, part: Part) -> Array:
 
 
 def _vector_with(encoded: bytes, part: Part) -> Array | None:
-    rows = part.ids.find([encoded]) if part.ids else ()
+    rows = part.ids.find([encoded]) if part.ids else np.empty(0)
     return _vector_at(rows[0], part) if len(rows) else None
 
 

@@ -17,7 +17,12 @@ from pathlib import Path
 from adadist._errors import StorageError
 from adadist.storage.manifest import NAME, Manifest, read_manifest
 
-_OWN = re.compile(r"(?:shard-\d{4,}|[a-z0-9-]+(?=\.[0-9a-f]{8}\.bin))\.([0-9a-f]{8})(?:\.bin)?")
+# Only names that a build could have written are ever deleted.
+_ARRAYS = (
+    "manifest|vectors|factors|codes|stats|rows|slots|starts|centres?|stretches|units|peaks|projections"
+    r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers)"
+)
+_OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.([0-9a-f]{{8}})(?:\.bin)?")
 
 
 def write_manifest(folder: Path, manifest: Manifest, generation: str) -> None:

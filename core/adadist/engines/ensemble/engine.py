@@ -1,14 +1,13 @@
 """The paper's Algorithms 2 and 4: draw r sketches, estimate with each, and take the median."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from adadist._copies import draw_copies, draws_needed
 from adadist._metric import Metric
 from adadist._settings import Settings
-from adadist.engines.ensemble.build import build_sketches
 from adadist.engines.ensemble.sizing import sizes
 from adadist.engines.protocol import Parameters, Plan, Sweep
 from adadist.kernels import sketch
@@ -20,10 +19,11 @@ from adadist.kernels.jit import Array
 _TRUSTED = 0.95
 _ROUNDING = 0.02
 
+_IMAGE_VALUES = 1 << 22  # a batch is projected in groups whose images hold about this many numbers
+_SHARED_USES = 2  # draws for each stored sketch, from which reading it once for all of them pays
+
 
 class EnsembleEngine:
-    build = staticmethod(build_sketches)
-
     def __init__(
         self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
     ) -> None:
@@ -52,8 +52,8 @@ class EnsembleEngine:
         room, trusted = _ROUNDING * epsilon, _TRUSTED * epsilon
         factors = np.array([[1], [(1 - room) / (1 + trusted)], [(1 + room) / (1 - trusted)]]) ** exponent
         scale = (self.parameters["unit"] / self.parameters["stable_median"]) ** exponent
-        for q, query in enumerate(job.queries):
-            medians = self.medians(query, draw_copies(self.parameters["sketches"], draws, job.rng), job)
+        for q, (query, projected) in enumerate(zip(job.queries, self._project(job, draws), strict=True)):
+            medians = self._medians(*projected, job)
             bounds = medians**exponent * scale * factors
             bounds[:, np.isnan(medians)] = [[0], [0], [np.inf]]
             if job.allowed is not None:
@@ -62,11 +62,9 @@ class EnsembleEngine:
         entries = len(job.queries) * draws * self.projections[0].size
         tally.work[:2] += 4 * entries, entries
 
-    def medians(self, query: Array, drawn: Array, job: Sweep) -> Array:
+    def _medians(self, drawn: Array, images: Array, rounding: Array, job: Sweep) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
         estimate = sketch.median_of_norms if self.points.p == 2 else sketch.median_of_medians
-        with np.errstate(over="ignore", invalid="ignore"):
-            images, rounding = self._project(query, drawn)
         room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.slots)
         step = math.ceil(self.slots / job.workers.shares(len(drawn) * self.projections[0].size, self.slots))
         arguments = self.projections, drawn, images, rounding, self.arrays["peaks"], room
@@ -75,23 +73,47 @@ class EnsembleEngine:
         )
         return medians
 
-    def _project(self, query: Array, drawn: Array) -> tuple[Array, Array]:
-        """The query's images, and the bounds on rounding that the estimators take."""
-        offset, rows = (query - self.arrays["centre"]) / self.parameters["unit"], self.parameters["rows"]
-        images, weights = np.zeros((2, len(drawn), rows))
-        if "matrices" in self.arrays:
-            sketch.project_dense(self.arrays["matrices"], drawn, offset, images, weights)
-        else:
-            sketch.project_sparse(
-                self.arrays["buckets"], self.arrays["signs"], drawn, offset, images, weights
+    def _project(self, job: Sweep, draws: int) -> Iterator[tuple[Array, Array, Array]]:
+        """For each query: its own fresh draw, its images under it, and bounds on their rounding."""
+        sketches, rows = self.parameters["sketches"], self.parameters["rows"]
+        step = max(1, _IMAGE_VALUES // (draws * rows))
+        for start in range(0, len(job.queries), step):
+            queries = job.queries[start : start + step]
+            drawn = np.array([draw_copies(sketches, draws, job.rng) for _ in queries])
+            with np.errstate(over="ignore", invalid="ignore"):
+                offsets = (queries - self.arrays["centre"]) / self.parameters["unit"]
+                images, weights = self._images(offsets, drawn, job)
+                bounded = list(map(self._with_rounding, offsets, images, weights))
+            yield from ((own, *pair) for own, pair in zip(drawn, bounded, strict=True))
+
+    def _images(self, offsets: Array, drawn: Array, job: Sweep) -> Array:
+        """Each query's images, and the ℓ1 norms of the matrix rows that made them."""
+        out: Array = np.zeros((2, *drawn.shape, self.parameters["rows"]))
+        if "matrices" not in self.arrays:
+            for own in zip(drawn, offsets, *out, strict=True):
+                sketch.project_sparse(self.arrays["buckets"], self.arrays["signs"], *own)
+        elif drawn.size >= _SHARED_USES * self.parameters["sketches"]:
+            order = drawn.argsort(axis=None, kind="stable")
+            shares = job.workers.shares(out[0].size * offsets.shape[1], order.size)
+            job.workers.map(
+                lambda uses: sketch.project_shared(self.arrays["matrices"], drawn, uses, offsets, *out),
+                np.array_split(order, shares),
             )
+        else:
+            for own in zip(drawn, offsets, *out, strict=True):
+                sketch.project_dense(self.arrays["matrices"], *own)
+        return out
+
+    def _with_rounding(self, offset: Array, images: Array, weights: Array) -> tuple[Array, Array]:
+        """One query's images, and the bounds on rounding that the estimators take."""
+        draws, rows = images.shape
         # A stored image is no larger than the query's plus their difference, so its float32 rounding is
         # bounded by the query's. The float64 products err in proportion to each matrix row's ℓ1 norm.
-        growing = weights * (len(query) + 4) * 2.0**-52
+        growing = weights * (len(offset) + 4) * 2.0**-52
         fixed = np.abs(images) * 2.0**-22 + growing * np.abs(offset).max() + 1e-37
         if self.points.p == 2:
             return images, np.linalg.norm([fixed, growing], axis=2).max(axis=1)
         fixed[~(np.abs(images) < 1e37)] = np.inf
-        padded = np.zeros((3, len(drawn), -(-rows // 32) * 32), np.float32)
+        padded = np.zeros((3, draws, -(-rows // 32) * 32), np.float32)
         padded[:, :, :rows] = images, fixed, growing
         return padded[0], padded[1:]

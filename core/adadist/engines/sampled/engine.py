@@ -9,7 +9,7 @@ import numpy as np
 from adadist._metric import Metric
 from adadist._settings import Settings
 from adadist.engines.protocol import Parameters, Plan, Sweep
-from adadist.engines.sampled.build import CELL_SIZE, build_cells, code_dtype
+from adadist.engines.sampled.build import CELL_SIZE, code_dtype
 from adadist.kernels.cells import CHUNK, STAT_COUNT, Cells
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
@@ -28,8 +28,6 @@ def _fresh_state(rng: np.random.Generator | None) -> Array:
 
 
 class SampledEngine:
-    build = staticmethod(build_cells)
-
     def __init__(
         self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
     ) -> None:

@@ -77,7 +77,7 @@ def _bisect(features: Array, rows: Array, size: int, rng: np.random.Generator) -
         [features[part] @ direction for part in np.array_split(rows, len(rows) // 65536 + 1)]
     )
     least = max(size * 0.65, len(rows) / 8, CHUNK)
-    left = np.clip(np.count_nonzero(keys <= cut + mean @ direction), least, len(rows) - least)
-    left = max(1, round(left / CHUNK)) * CHUNK
+    natural = np.clip(np.count_nonzero(keys <= cut + mean @ direction), least, len(rows) - least)
+    left = max(1, round(float(natural) / CHUNK)) * CHUNK
     order = np.argpartition(keys, left)
     return [rows[order[:left]], rows[order[left:]]]

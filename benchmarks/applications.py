@@ -1,0 +1,94 @@
+"""Classification, radius and kernel sums on Fashion-MNIST: right on 1,000 test images, and how fast."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.neighbors import KNeighborsClassifier
+
+from adadist import Index
+from benchmarks import harness
+from benchmarks.datasets import fashion, fashion_file
+from benchmarks.harness import Contender, ms, race, require, table
+
+RADIUS = 1200.0
+KERNEL_SUMS = [("gaussian", 200.0), ("gaussian", 500.0), ("exponential", 100.0), ("epanechnikov", 2500.0)]
+
+
+def _log_kernel(kernel: str, z: Any) -> Any:
+    if kernel == "epanechnikov":
+        return np.log(1 - z * z, where=z < 1, out=np.full_like(z, -np.inf))
+    return -z * z / 2 if kernel == "gaussian" else -z
+
+
+def _regression(logs: Any, targets: Any) -> Any:
+    weights = np.exp(logs - logs.max())
+    return weights @ targets / weights.sum()
+
+
+def _check(index: Index, vectors: Any, queries: Any, labels: Any) -> None:
+    wide = vectors.astype(np.float64)
+    reference, squares = KNeighborsClassifier(10, algorithm="brute").fit(wide, labels), (wide**2).sum(axis=1)
+    for block in np.array_split(queries.astype(np.float64), 10):
+        # Pixels are integers, so this expansion is exact in float64.
+        distances = np.sqrt(squares + (block**2).sum(axis=1, keepdims=True) - 2 * block @ wide.T)
+        predicted, inside = reference.predict(block), reference.radius_neighbors(block, RADIUS)[1]
+        for query, own, label, rows in zip(block, distances, predicted, inside, strict=True):
+            tied = np.ptp(np.partition(own, [9, 10])[9:11]) == 0
+            require(tied or index.classify(query, "label").label == label, "classify")
+            require(sorted(index.radius(query, RADIUS, None).rows) == sorted(rows), "radius")
+            require(index.radius(query, RADIUS).count == len(rows), "radius count")
+            for kernel, bandwidth in KERNEL_SUMS:
+                logs, density = _log_kernel(kernel, own / bandwidth), index.density(query, bandwidth, kernel)
+                require(
+                    density.log_lower <= logsumexp(logs) - np.log(len(own)) <= density.log_upper, "density"
+                )
+                if logs.max() > -np.inf:
+                    fit = index.regress(query, "label", bandwidth, kernel)
+                    require(fit.lower - 1e-14 <= _regression(logs, labels) <= fit.upper + 1e-14, "regress")
+
+
+def run(options: argparse.Namespace) -> Iterator[str]:
+    (vectors, queries), labels = fashion(1000), fashion_file("train-labels")
+    squares, targets = np.einsum("ij,ij->i", vectors, vectors), labels.astype(np.float32)
+
+    def scan(query: Any) -> Any:
+        return np.sqrt(np.maximum(squares - 2 * (vectors @ query) + query @ query, 0))
+
+    with harness.stored(vectors, metadata={"label": labels}) as index:
+        _check(index, vectors, queries, labels)
+        jobs: dict[str, tuple[Contender, Contender]] = {
+            "classify, k = 10": (
+                lambda q: index.classify(q, "label"),
+                lambda q: np.bincount(labels[scan(q).argpartition(10)[:10]]).argmax(),
+            ),
+            f"radius {RADIUS:g}": (
+                lambda q: index.radius(q, RADIUS),
+                lambda q: np.flatnonzero(scan(q) <= RADIUS),
+            ),
+        }
+        for k, h in KERNEL_SUMS:
+            jobs[f"regress, {k}, bandwidth {h:g}"] = (
+                lambda q, k=k, h=h: index.regress(q, "label", h, k),
+                lambda q, k=k, h=h: _regression(_log_kernel(k, scan(q) / h), targets),
+            )
+            jobs[f"density, {k}, bandwidth {h:g}"] = (
+                lambda q, k=k, h=h: index.density(q, h, k),
+                lambda q, k=k, h=h: np.exp(_log_kernel(k, scan(q) / h)).sum(),
+            )
+        rows = []
+        for name, (ours, exact) in jobs.items():
+            times = race({"ours": ours, "exact": exact}, queries[:200])
+            refined = np.mean([ours(query).work.points_refined for query in queries[:50]])
+            rows.append(
+                [
+                    name,
+                    ms(times["exact"]),
+                    ms(times["ours"]),
+                    f"{times['exact'] / times['ours']:.1f}",
+                    f"{refined:,.0f}",
+                ]
+            )
+    yield table(["fashion", "exact ms", "adadist ms", "times faster", "points refined"], rows)

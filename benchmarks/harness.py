@@ -1,0 +1,83 @@
+"""Interleaved timing, float64 truth, and Markdown tables."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from adadist import Distances, Index
+
+Contender = Callable[[Any], Any]
+
+
+def race(contenders: Mapping[str, Contender], queries: Iterable[Any], seconds: float = 4) -> dict[str, float]:
+    """Each contender's mean seconds a query, without the slowest and fastest twentieth.
+
+    They take turns, in a new order for each query, so drift hits all alike and none keeps the caches to
+    itself. The race ends with the queries, or after `seconds` and five rounds.
+    """
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    rng, began = np.random.default_rng(0), time.perf_counter()
+    for done, query in enumerate(queries):
+        if done == 0:
+            for contender in contenders.values():
+                contender(query)
+        for name in rng.permutation(list(contenders)).tolist():
+            start = time.perf_counter()
+            contenders[name](query)
+            times[name].append(time.perf_counter() - start)
+        if done >= 4 and time.perf_counter() - began > seconds:
+            break
+    return {
+        name: float(np.mean(sorted(t)[len(t) // 20 : len(t) - len(t) // 20])) for name, t in times.items()
+    }
+
+
+@contextmanager
+def stored(vectors: Any, metric: str = "l2", threads: int = 1, **options: Any) -> Iterator[Index]:
+    """An index as users have it: built on disk, then verified and mapped."""
+    with tempfile.TemporaryDirectory() as folder:
+        Index.build(vectors, metric, path=folder, **options)
+        index = Index.open(folder, threads)
+        index.warm()
+        yield index
+
+
+def truth(vectors: Any, queries: Any, p: float) -> Any:
+    blocks = np.array_split(vectors, vectors.size // 1_000_000 + 1)
+    return np.hstack([cdist(np.atleast_2d(queries), block, "minkowski", p=p) for block in blocks])
+
+
+def require(condition: Any, what: str) -> None:
+    if not np.all(condition):
+        raise SystemExit(f"WRONG ANSWER: {what}")
+
+
+def check_distances(answer: Distances, expected: Any) -> None:
+    require((answer.lower <= expected) & (expected <= answer.upper), "a distance left its interval")
+    require(np.abs(answer.values - expected) <= answer.epsilon * expected, "an estimate is not within ε")
+
+
+def check_nearest(distances: Any, expected: Any) -> None:
+    require(np.isclose(distances, np.sort(expected)[..., :10], rtol=1e-9, atol=0), "not the true top 10")
+
+
+def memory_bandwidth() -> float:
+    """Bytes a second at which BLAS's dot product reads 1 GB, with as many threads as BLAS has."""
+    block = np.ones((1 << 16, 1 << 12), np.float32)
+    flat, row = block.ravel(), block[0].copy()
+    times = race({"dot": lambda _: flat @ flat, "product": lambda _: block @ row}, range(10))
+    return block.nbytes / min(times.values())
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def ms(seconds: float) -> str:
+    return f"{seconds * 1e3:,.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f}"

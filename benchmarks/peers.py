@@ -1,0 +1,69 @@
+"""The exact scans and quantised indexes that adadist is measured against."""
+
+from typing import Any
+
+import faiss
+import numpy as np
+import simsimd
+
+from benchmarks.datasets import Vectors
+from benchmarks.harness import Contender
+
+
+def flat(vectors: Vectors, p: float) -> Any:
+    index = faiss.IndexFlat(
+        vectors.shape[1], {2: faiss.METRIC_L2, 1: faiss.METRIC_L1}.get(p, faiss.METRIC_Lp)
+    )
+    index.metric_arg = p
+    index.add(vectors)
+    return index
+
+
+def exact(vectors: Vectors, p: float, k: int | None = None) -> dict[str, Contender]:
+    """Scans that give the top k, or all n distances.
+
+    For all n they are let off lightly: no peer takes roots, and FAISS keeps only the nearest point.
+    """
+    index = flat(vectors, p)
+    peers: dict[str, Contender] = {"FAISS": lambda query: index.search(query[None], k or 1)}
+    if p == 2:
+        halves = np.einsum("ij,ij->i", vectors, vectors) / 2
+
+        def select(scores: Any) -> Any:
+            return scores if k is None else np.argpartition(scores, k)[:k]
+
+        peers["NumPy"] = lambda query: select(halves - vectors @ query)
+        peers["SimSIMD"] = lambda query: select(
+            np.asarray(simsimd.cdist(query[None], vectors, "sqeuclidean"))[0]
+        )
+    return peers
+
+
+def exact_batch(vectors: Vectors, k: int) -> dict[str, Contender]:
+    index, halves = flat(vectors, 2), np.einsum("ij,ij->i", vectors, vectors) / 2
+
+    def with_blas(queries: Vectors) -> Any:
+        usual, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 1
+        try:
+            return index.search(queries, k)
+        finally:
+            faiss.cvar.distance_compute_blas_threshold = usual
+
+    return {
+        "FAISS": with_blas,
+        "NumPy": lambda queries: np.argpartition(halves - queries @ vectors.T, k)[:, :k],
+    }
+
+
+def quantised(vectors: Vectors) -> dict[str, Any]:
+    dimension = vectors.shape[1]
+    indexes = {
+        "SQ8": faiss.IndexScalarQuantizer(dimension, faiss.ScalarQuantizer.QT_8bit),
+        "RaBitQ fast-scan": faiss.index_factory(
+            dimension, "RR,RaBitQfs" if dimension <= 1024 else "RaBitQfs"
+        ),
+    }
+    for index in indexes.values():
+        index.train(vectors)
+        index.add(vectors)
+    return indexes

@@ -1,0 +1,95 @@
+"""How time grows with the dimension, the number of points and the threads, and what a build costs."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from adadist import Index
+from benchmarks import harness, peers
+from benchmarks.datasets import DATASETS, gauss
+from benchmarks.harness import ms, race, table
+
+
+def growth(options: argparse.Namespace) -> Iterator[str]:
+    for shapes in ([(20_000, 4000), (20_000, 40_000)], [(100_000, 256), (1_000_000, 256)]):
+        rows = []
+        for count, dimension in shapes:
+            vectors, queries = gauss(count, dimension)
+            with harness.stored(vectors) as index:
+                harness.check_distances(index.distances(queries[0]), harness.truth(vectors, queries[0], 2)[0])
+                exact = peers.exact(vectors, 2)
+                times = race({**exact, "all": index.distances, "top": index.search}, queries, 8)
+                rows.append([min(times[name] for name in exact), times["all"], times["top"], index.nbytes])
+        cells = [
+            [f"{n:,} × {d:,}", *map(ms, row[:3]), f"{row[3] / 1e6:,.0f}"]
+            for (n, d), row in zip(shapes, rows, strict=True)
+        ]
+        ratios = ["growth", *(f"{ratio:.1f}×" for ratio in np.divide(rows[1], rows[0]))]
+        yield table(["Gaussian vectors", "exact ms", "all n ms", "top-10 ms", "index MB"], [*cells, ratios])
+
+
+def threads(options: argparse.Namespace) -> Iterator[str]:
+    vectors, queries = gauss()
+    rows = []
+    for metric in ("l2", "l1"):
+        with tempfile.TemporaryDirectory() as folder:
+            Index.build(vectors, metric, path=folder)
+            one, two = Index.open(folder, 1), Index.open(folder, 2)
+            for job in ("distances", "search"):
+                times = race({"one": getattr(one, job), "two": getattr(two, job)}, queries)
+                rate = getattr(two, job)(queries[0]).work.bytes_read / times["two"] / 1e9
+                gain = times["one"] / times["two"]
+                rows.append(
+                    [f"{job}, {metric}", ms(times["one"]), ms(times["two"]), f"{gain:.2f}×", f"{rate:.0f}"]
+                )
+    yield table(["gauss", "1 thread ms", "2 threads ms", "gain", "GB/s on 2"], rows)
+
+
+def _timed_build(source: Path, metric: str) -> tuple[float, int, int]:
+    """Seconds for the whole command, its peak private memory, and the index's size."""
+    command = [str(Path(sys.executable).with_name("adadist")), "build", str(source), "--metric", metric]
+    with tempfile.TemporaryDirectory() as folder:
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen(
+            [*command, "--out", folder], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        while process.poll() is None:
+            memory = process.memory_info()
+            peak = max(peak, memory.rss - getattr(memory, "shared", 0))
+            time.sleep(0.02)
+        return time.perf_counter() - began, peak, Index.open(folder, verify=False).nbytes
+
+
+def build(options: argparse.Namespace) -> Iterator[str]:
+    for metric in ("l2", "l1"):
+        Index.build(np.eye(2), metric)  # compiling is paid once, not for each build
+    sources = {name: DATASETS[name] for name in options.data}
+    sources |= {
+        "1,000,000 × 256": lambda: gauss(1_000_000, 256),
+        "5,000,000 × 128": lambda: gauss(5_000_000, 128),
+    }
+    rows = []
+    for name, load in sources.items():
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(source := Path(folder, "vectors.npy"), load()[0])
+            size = source.stat().st_size
+            for metric in ("l2", "l1"):
+                seconds, peak, stored = _timed_build(source, metric)
+                rows.append(
+                    [
+                        name,
+                        metric,
+                        f"{seconds:.1f}",
+                        f"{size / seconds / 1e6:.0f}",
+                        f"{peak / 1e6:.0f}",
+                        f"{stored / size:.2f}",
+                    ]
+                )
+    yield table(["data", "metric", "seconds", "MB/s", "peak private MB", "size / float32 data"], rows)

@@ -1,0 +1,97 @@
+"""The vector helpers and scans against NumPy twins, also as compiled for lesser processors."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from adadist.kernels import float_scan
+from adadist.kernels.draw import fill_random
+from adadist.kernels.encode import pack_nibbles
+from adadist.kernels.lanes import load8, load16, store
+from adadist.kernels.nibble_scan import add_nibble_rows
+from adadist.kernels.power import abs_power
+
+
+def compiled(step):
+    return numba.njit(lambda *arguments: step(*arguments))
+
+
+@numba.njit
+def powers(singles, doubles, p):
+    for i in range(0, singles.size, 16):
+        store(singles, i, abs_power(load16(singles, i), p))
+    for i in range(0, doubles.size, 8):
+        store(doubles, i, abs_power(load8(doubles, i), p))
+
+
+nibble_rows, float_rows = compiled(add_nibble_rows), compiled(float_scan.add_float_rows)
+
+
+@pytest.mark.parametrize("p", [0.01, 0.3, 0.5, 0.99, 1.0, 1.3, 1.5, 1.99, 2.0])
+def test_twin_power_meets_its_stated_error_over_the_whole_range(p):
+    rng = np.random.default_rng(0)
+    sizes = 2.0 ** rng.uniform(-149, 127.4 / max(p, 1), 100_000)
+    singles = np.append(sizes * rng.choice([-1, 1], len(sizes)), [0.0, np.inf] * 16).astype(np.float32)
+    doubles = singles.astype(np.float64)
+    expected = np.abs(doubles) ** p
+    powers(singles, doubles, p)
+    np.testing.assert_allclose(singles, expected, rtol=2e-5, atol=2.0**-125)
+    np.testing.assert_allclose(doubles, expected, rtol=1e-13)
+    assert singles[-2] == 0
+
+
+@pytest.mark.parametrize(("count", "extreme"), [(0, False), (1, False), (37, False), (70_000, True)])
+def test_twin_nibble_scan_is_exact(count, extreme):
+    rng, dimension, width = np.random.default_rng(count), 50, 256
+    codes = rng.integers(119 if extreme else -136, 120, (width, dimension), dtype=np.int16)
+    planes = np.zeros((2, dimension, width // 2), np.uint8)
+    for first in (0, 128):
+        pack_nibbles(codes[first : first + 128], planes, first)
+    rows = rng.integers(dimension, size=count)
+    weights = rng.integers(127 if extreme else -127, 128, count)
+    starts, small = np.pad(rows * width // 2, (0, 32)), np.pad(weights, (0, 32)).astype(np.int8)
+    sums = np.zeros(width)
+    for plane, factor in zip(planes, (16.0, 1.0), strict=True):
+        nibble_rows(plane.ravel(), starts, small, count, factor, np.empty(width, np.int32), sums)
+    np.testing.assert_array_equal(sums, codes[:, rows].astype(np.int64) @ weights)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("p", [0.5, 1.0, 1.2])
+def test_twin_float_scan_stays_within_its_rounding_allowance(p, paired):
+    rng, dimension, width, count = np.random.default_rng(0), 40, 128, 601
+    codes = rng.integers(-127, 128, (dimension, width), dtype=np.int8)
+    scales, rows = rng.random(width, np.float32) / 127, rng.integers(dimension, size=count)
+    terms = rng.random((count + 8, 3), np.float32)
+    terms[:, 2] = 0  # codes are residuals, so their origin is zero
+    values, (weights, targets, _) = (codes[rows] * scales).astype(np.float64), terms[:count].T[:, :, None]
+    to_target, to_origin = (weights * np.abs(values - point) ** p for point in (targets, 0))
+    sums = np.empty(width)
+    starts = np.pad(rows * width, (0, 8))
+    float_rows(codes.ravel(), scales, starts, terms, count, p, paired, np.empty(width, np.float32), sums)
+    error = np.abs(sums - (to_target - paired * to_origin).sum(axis=0))
+    assert np.all(error <= float_scan.ROUNDING * (to_target + paired * to_origin).sum(axis=0))
+
+
+def test_random_numbers_are_numpys_sfc64_and_never_repeat():
+    generator, fill = np.random.SFC64(7), compiled(fill_random)
+    state, out = generator.state["state"]["state"].copy(), np.empty((2, 500), np.uint64)
+    fill(state, out[0])
+    fill(state, out[1])
+    np.testing.assert_array_equal(out.ravel(), generator.random_raw(1000))
+
+
+PROCESSORS = [("generic", "")] + [("haswell", "+avx,+avx2,+fma")] * (platform.machine() == "x86_64")
+
+
+@pytest.mark.parametrize(("name", "features"), PROCESSORS)
+def test_scans_are_right_without_avx512(name, features, tmp_path):
+    settings = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "test_twin"]
+    run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout
