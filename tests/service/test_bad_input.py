@@ -83,7 +83,7 @@ def test_bad_bodies(http, route):
         (b'{"filter":' * 100_000, 400, "deeper than 16"),
         (b"[" * 10**6, 400, "deeper than 16"),
         (b'"' + b'\\"' * 400_000, 400, "not valid JSON"),
-        (b'{"filter":[' + b"[]," * 10**6 + b"[]]}", 413, "apart from vector"),
+        (b'{"filter":[' + b"0," * 10**6 + b"0]}", 413, "apart from vector"),
         (GOOD, 422, "not an object"),
         (b"null", 422, "not an object"),
         (json.dumps(ROUTES[route]).encode(), 422, "give either"),
@@ -120,6 +120,14 @@ def test_bad_fields(http, route, field, values):
     for value in values:
         body = body_with(route, GOOD)[:-1] + f',"{field}":{value}}}'.encode()
         assert_problem(http.post(f"/v1/{route}", content=body), 422, "invalid_request", field)
+
+
+def test_countless_small_items_are_refused_but_the_largest_filter_is_not(http):
+    response = http.post("/v1/search", content=b'{"filter":[' + b"[]," * 10**6 + b"[]]}")
+    assert_problem(response, 413, "limit_exceeded", "too many items")
+    colours = [f"{number:064}" for number in range(9999)] + ["red"]
+    response = http.post("/v1/search/batch", json={"ids": ["p0000"], "filter": {"colour": {"in": colours}}})
+    assert {n["metadata"]["colour"] for n in response.json()["results"][0]["neighbors"]} == {"red"}
 
 
 def test_bad_filters_name_their_field(http):

@@ -152,5 +152,6 @@ def test_the_demo_can_be_written_and_keeps_what_is_there(cli, folder, tmp_path):
     out = shutil.copytree(folder, tmp_path / "index")
     assert cli("demo", "--out", out)[0] == 0
     assert Index.open(out).count == 500
-    assert cli("demo", "--out", out, "--force")[0] == 0
-    assert (Index.open(out).count, Index.open(out).dimension) == (4000, 4096)
+    assert cli("demo", "--out", out, "--force", "--shards", 2)[0] == 0
+    index = Index.open(out)
+    assert (index.count, index.dimension, index.shards) == (4000, 4096, 2)

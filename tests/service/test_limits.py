@@ -169,14 +169,23 @@ def test_connections_that_never_ask_are_closed(strict):
         (b"\x16\x03\x01 a TLS hello", 400, "invalid_http"),
         (head("/v1/search", -1, KEY), 400, "invalid_http"),
         (head("/v1/search", None, KEY) + b"zz\r\n", 400, "invalid_http"),
-        (head("/v1/search", 2, KEY, "connection: upgrade\r\nupgrade: h2c\r\n") + b"{}", 400, "invalid_http"),
+        (b"CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n", 400, "invalid_http"),
     ],
-    ids=["long header", "many headers", "long URL", "TLS", "negative length", "bad chunk", "upgrade"],
+    ids=["long header", "many headers", "long URL", "TLS", "negative length", "bad chunk", "CONNECT"],
 )
 def test_bad_http(strict, request_bytes, status, code):
     with Socket(strict) as raw:
         raw.sendall(request_bytes)
         assert_problem(raw.response(), status, code)
+
+
+def test_an_offer_of_http_2_is_ignored_and_the_body_kept(strict):
+    body = b'{"id": "p0007", "k": 1, "epsilon": 0.05}'
+    offer = "connection: Upgrade, HTTP2-Settings\r\nupgrade: h2c\r\nhttp2-settings: AAEAAEAA\r\n"
+    with Socket(strict) as raw:
+        for _ in range(2):
+            raw.sendall(head("/v1/search", len(body), KEY, offer) + body)
+            assert raw.response().json()["neighbors"][0]["row"] == 7
 
 
 def test_pipelining_works_but_is_bounded(strict):

@@ -76,7 +76,7 @@ def test_work_is_dropped_when_its_client_has_gone(busy):
         for _ in range(5):
             client.post("/v1/search", json={"id": "0"})
     assert slices() == done
-    assert [record["status"] for record in busy.events("request")].count(499) >= 4
+    wait_until(lambda: [record["status"] for record in busy.events("request")].count(499) >= 4)
 
 
 def test_a_pipelining_client_that_hangs_up_is_noticed_too(busy):

@@ -47,8 +47,9 @@ class Live:
 def live(data, tmp_path_factory):
     root = tmp_path_factory.mktemp("live")
     data.build(root / "index").close()
+    (root / "link").symlink_to("index")
     (root / "keys").write_text(KEY)
-    with serve(root / "index", "--api-key-file", root / "keys") as server, connect(server, KEY) as http:
+    with serve(root / "link", "--api-key-file", root / "keys") as server, connect(server, KEY) as http:
         yield Live(server, root / "index", root / "keys", http)
         assert not server.events("fault")
 
@@ -132,6 +133,15 @@ def test_a_full_disk_during_a_forced_build_harms_nothing(live, data, heavy_file)
     assert set(live.folder.iterdir()) == before
     live.assert_serves(fingerprint, data)
     assert live.hang_up("reloaded")["index"] == fingerprint
+
+
+def test_repointing_a_link_swaps_the_index(live, data):
+    link = live.folder.with_name("link")
+    other = Index.build(data.vectors[:9], path=live.folder.with_name("other"))
+    for target, fingerprint in [("other", other.fingerprint), ("index", live.swap(data.vectors))]:
+        link.unlink()
+        link.symlink_to(target)
+        assert live.hang_up("reloaded")["index"] == fingerprint
 
 
 def test_keys_rotate_and_an_emptied_key_file_opens_nothing(live, data):

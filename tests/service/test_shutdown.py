@@ -1,7 +1,9 @@
 import json
 import signal
+import subprocess
+from types import SimpleNamespace
 
-from tests.servers import serve, wait_until
+from tests.servers import ADADIST, environment, serve, wait_until
 from tests.service.wire import Socket, assert_problem, connect, head
 
 
@@ -46,3 +48,15 @@ def test_a_lame_duck_answers_but_is_not_ready_and_the_drain_has_a_deadline(heavy
         assert http.get("/v1/index").status_code == 200
         assert_problem(working.response(), 503, "shutting_down")
         assert server.process.wait(60) == 0
+
+
+def test_a_log_that_nobody_reads_stalls_no_request_and_loses_none_of_these(folder):
+    command = [*ADADIST, "serve", folder, "--port", "0"]
+    with subprocess.Popen(command, env=environment(), stderr=subprocess.PIPE) as process:
+        try:
+            with connect(SimpleNamespace(url=json.loads(process.stderr.readline())["url"])) as http:
+                for _ in range(600):  # twice what a pipe holds
+                    assert http.get("/v1/index").status_code == 200
+        finally:
+            process.terminate()
+        assert process.stderr.read().count(b'"/v1/index"') == 600

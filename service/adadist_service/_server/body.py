@@ -54,6 +54,14 @@ def parse_body(body: bytearray, settings: Settings) -> Steps[dict[str, Any]]:
                 located[name], position = _locate_vectors(body, start, settings)
             copied = position
         if (tokens := tokens + 1) % _TOKENS_A_STEP == 0:
+            # A filter's value takes seven tokens at most: "field": {"in": ["value"]}
+            if tokens > _TOKENS_A_STEP + 7 * settings.max_filter_values + settings.max_batch:
+                raise Problem(
+                    413,
+                    "limit_exceeded",
+                    f"the body has too many items; a batch may hold {settings.max_batch} queries "
+                    f"and a filter {settings.max_filter_values} values",
+                )
             yield
     if len(rest) + len(body) - copied > room:
         raise Problem(413, "body_too_large", f"apart from vector or vectors, a body may hold {room} bytes")

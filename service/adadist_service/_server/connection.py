@@ -5,6 +5,7 @@ from collections import deque
 from http import HTTPStatus
 from typing import Any
 
+import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from adadist_service._server.gate import new_request_id
@@ -14,7 +15,6 @@ from adadist_service._server.service import Service
 
 _MAX_HEADER_BYTES = 64 << 10
 _MAX_PIPELINED = 16
-_BODY_HEADERS = (b"content-length", b"transfer-encoding")
 _REFUSAL_BYTES = 1024
 
 
@@ -28,6 +28,7 @@ class GuardedConnection(HttpToolsProtocol):
         self._unanswered: deque[RequestResponseCycle] = deque()
         self._in_headers = self._in_body = False
         self._header_bytes = 0
+        self._replay = b""
         self._refusal: Problem | None = None
         self._idle_timer: asyncio.TimerHandle | None = None
         self._send_timer: asyncio.TimerHandle | None = None
@@ -62,7 +63,19 @@ class GuardedConnection(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         # The parser buffers an unfinished header or trailer without telling us, so count what it is fed.
         self._header_bytes += len(data)
-        super().data_received(data)
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as stop:
+            # Java's client offers HTTP/2 by default. The parser then skips the body, so start it afresh.
+            head, self._replay = self._replay, b""
+            if not head:
+                self._refuse(_invalid_http())
+                return
+            self.parser = httptools.HttpRequestParser(self)
+            self._header_bytes = 0
+            self.data_received(head + data[stop.args[0] :])
+        except httptools.HttpParserError:
+            self._refuse(self._refusal or _invalid_http())
         if self._header_bytes > _MAX_HEADER_BYTES and not self.transport.is_closing():
             self._refuse(_headers_too_large())
 
@@ -80,11 +93,11 @@ class GuardedConnection(HttpToolsProtocol):
             self._refusal = _headers_too_large()
         elif len(self._unanswered) >= _MAX_PIPELINED:
             self._refusal = Problem(429, "too_many_pipelined", "too many unanswered requests")
-        elif self.parser.should_upgrade() and any(name in _BODY_HEADERS for name, _ in self.headers):
-            # The parser would skip the body, and the client would be told that it sent none.
-            self._refusal = Problem(400, "invalid_http", "this server speaks HTTP/1.1 only; send no Upgrade")
         if self._refusal:
-            raise self._refusal  # stops the parser, whereupon uvicorn calls send_400_response
+            raise self._refusal  # stops the parser
+        if self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers):
+            self._replay = self._head_without_upgrade()
+            return
         super().on_headers_complete()
         self._in_headers, self._in_body, self._header_bytes = False, True, 0
         self._unanswered.append(self.cycle)
@@ -100,6 +113,8 @@ class GuardedConnection(HttpToolsProtocol):
         super().on_body(body)
 
     def on_message_complete(self) -> None:
+        if self._replay:
+            return
         super().on_message_complete()
         self._in_body, self._header_bytes = False, 0
         if not self._unanswered:
@@ -114,7 +129,7 @@ class GuardedConnection(HttpToolsProtocol):
         self._send_seconds_left = self._settings.send_timeout
         if self._unanswered:
             return
-        self._unset_keepalive_if_required()
+        self._unset_keepalive_if_required()  # uvicorn's own timer, which ours replaces
         if self._in_headers:
             self._wait(self._settings.header_timeout)
         elif self._in_body:  # refused early: the rest is discarded, so that the client can read the refusal
@@ -135,8 +150,14 @@ class GuardedConnection(HttpToolsProtocol):
             self._send_timer = None
             self._send_seconds_left -= self.loop.time() - self._paused_at
 
-    def send_400_response(self, msg: str) -> None:
-        self._refuse(self._refusal or Problem(400, "invalid_http", "the request is not valid HTTP/1.1"))
+    def _head_without_upgrade(self) -> bytes:
+        line = b"%s %s HTTP/%s" % (
+            self.parser.get_method(),
+            self.url,
+            self.parser.get_http_version().encode(),
+        )
+        headers = (b"%s: %s" % header for header in self.headers if header[0] != b"upgrade")
+        return b"\r\n".join([line, *headers, b"", b""])
 
     def _wait(self, seconds: float) -> None:
         self._stop_waiting()
@@ -187,6 +208,10 @@ class GuardedConnection(HttpToolsProtocol):
             self.transport.close()
             # close() waits for the client to take what is left, which it may never do.
             self._idle_timer = self.loop.call_later(1, self.transport.abort)
+
+
+def _invalid_http() -> Problem:
+    return Problem(400, "invalid_http", "the request is not valid HTTP/1.1")
 
 
 def _headers_too_large() -> Problem:

@@ -51,7 +51,7 @@ def sample_index(index: Index, private: bool, max_k: int) -> Steps[Sample]:
         return None
 
     farthest = float(near.distances[-1])
-    scale = float(f"{farthest:.2g}") if 0 < farthest < 1e300 and not private else 1.0
+    scale = float(f"{1.01 * farthest:.3g}") if 0 < farthest < 1e300 and not private else 1.0
     label = yield from first_fit((int, bool, str, float), lambda name: index.classify(vector, name))
     number = yield from first_fit((float, int), lambda name: index.regress(vector, name, scale))
     return Sample(index.dimension, None if private else first, label, number, scale, min(5, max_k))

@@ -31,11 +31,14 @@ class Exchange(Response):
         # Refuse overload before reading. The place is taken only later, so that slow senders hold none.
         service.queue.check(lane, 1)
         with Claim(service.memory, lane) as memory:
-            body = await _read_body(receive, memory, service.settings)
-            with Claim(service.queue, lane) as place:
-                place.resize(1)
-                pieces = await self._compute(lane, self._work(body, memory), receive)
-            await _send_answer(pieces, send)
+            try:
+                body = await _read_body(receive, memory, service.settings)
+                with Claim(service.queue, lane) as place:
+                    place.resize(1)
+                    pieces = await self._compute(lane, self._work(body, memory), receive)
+                await _send_answer(pieces, send)
+            finally:
+                service.trimmer.freed(memory.peak)
 
     async def _compute(self, lane: Hashable, steps: Steps[deque[bytes]], receive: Receive) -> deque[bytes]:
         answer = self._service.scheduler.submit(lane, steps)

@@ -38,6 +38,7 @@ class Gate:
         route = "/docs" if scope["path"].startswith(f"{STATIC_PATH}/") else scope["path"]
         route = route if route in self._paths else "other"
         address = scope["client"][0] if scope.get("client") else ""
+        state = scope.setdefault("state", {})
         status = 0
 
         async def send_stamped(message: Message) -> None:
@@ -55,7 +56,7 @@ class Gate:
         problem = None
         try:
             if route not in _OPEN:
-                scope["state"]["client"] = client = (self._service.keys.identify(headers), _network(address))
+                state["client"] = client = (self._service.keys.identify(headers), _network(address))
                 if route != "/metrics":
                     self._service.rate_limit.charge(client)
             await self._app(scope, receive, send_stamped)

@@ -20,6 +20,7 @@ import uvicorn
 
 from adadist import AdadistError, Index, InputError
 from adadist_service._server.access import ApiKeys
+from adadist_service._server.allocator import keep_working_memory
 from adadist_service._server.app import create_app
 from adadist_service._server.connection import GuardedConnection
 from adadist_service._server.holder import IndexHolder
@@ -62,6 +63,7 @@ def run_server(
         sys.setswitchinterval(0.001)
         # A full collection would otherwise walk all of Numba's objects, and stall every request meanwhile.
         gc.freeze()
+        keep_working_memory()
         server.run([listener])
 
 

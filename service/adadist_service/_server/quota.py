@@ -37,7 +37,7 @@ class Claim:
     def __init__(self, quota: Quota, owner: Hashable) -> None:
         self.largest = quota.capacity // 2
         self._quota, self._owner = quota, owner
-        self._amount = 0
+        self.peak = self._amount = 0
         self._open = True
 
     def resize(self, amount: int) -> None:
@@ -45,7 +45,7 @@ class Claim:
             # A worker may still be in the last step of a request whose client has gone.
             if self._open:
                 self._quota._adjust(self._owner, amount - self._amount)
-                self._amount = amount
+                self._amount, self.peak = amount, max(self.peak, amount)
 
     def __enter__(self) -> "Claim":
         return self

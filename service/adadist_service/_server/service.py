@@ -3,6 +3,7 @@
 import os
 
 from adadist_service._server.access import ApiKeys, RateLimit
+from adadist_service._server.allocator import Trimmer
 from adadist_service._server.holder import IndexHolder
 from adadist_service._server.metrics import Metrics
 from adadist_service._server.problems import unavailable
@@ -19,6 +20,7 @@ class Service:
         self.settings, self.keys, self.indexes = settings, keys, indexes
         self.draining = False
         self.metrics = Metrics()
+        self.trimmer = Trimmer()
         self.rate_limit = RateLimit(settings.rate_limit, settings.rate_burst)
         self.scheduler = Scheduler(_concurrency(settings), self.metrics.queue_wait.observe)
         self.queue = Quota(
