@@ -16,23 +16,70 @@ _BLOCK = 64  # points whose medians are sorted side by side
 _RELATIVE = 4e-7  # float32 rounding of a stored entry and of one subtraction
 
 
+@inline
+def _project_one(matrix: Array, query: Array, image: Array, weights: Array) -> None:
+    for i in range(len(matrix)):
+        row, product, weight = matrix[i], 0.0, 0.0
+        for j in range(query.size):
+            product += row[j] * query[j]
+            weight += abs(np.float64(row[j]))
+        image[i], weights[i] = product, weight
+
+
+@inline
+def _products(rows: Array, x: Array, y: Array, out: Array) -> None:
+    """out = (x, y) · rowsᵀ for four rows, so that every number loaded is used several times."""
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    ax = ay = bx = by = cx = cy = dx = dy = 0.0
+    for j in range(x.size):
+        ax, bx, cx, dx = ax + a[j] * x[j], bx + b[j] * x[j], cx + c[j] * x[j], dx + d[j] * x[j]
+        ay, by, cy, dy = ay + a[j] * y[j], by + b[j] * y[j], cy + c[j] * y[j], dy + d[j] * y[j]
+    out[0, 0], out[0, 1], out[0, 2], out[0, 3] = ax, bx, cx, dx
+    out[1, 0], out[1, 1], out[1, 2], out[1, 3] = ay, by, cy, dy
+
+
 @kernel
-def project_dense(matrices: Array, drawn: Array, query: Array, images: Array, weights: Array) -> None:
-    """images[k] = matrices[drawn[k]] · query in float64, and weights[k] each row's ℓ1 norm."""
-    for k in range(drawn.size):
-        for i in range(matrices.shape[1]):
-            row, image, weight = matrices[drawn[k], i], 0.0, 0.0
-            for j in range(query.size):
-                image += row[j] * query[j]
-                weight += abs(np.float64(row[j]))
-            images[k, i], weights[k, i] = image, weight
+def project_dense(
+    matrices: Array, drawn: Array, uses: Array, queries: Array, images: Array, weights: Array
+) -> None:
+    """images[q, k] = matrices[drawn[q, k]] · queries[q] in float64, and weights[q, k] each row's ℓ1 norm.
+
+    `uses` lists the flat positions (q, k) to fill, ordered by sketch, so that each sketch is read once.
+    Not BLAS, whose own threads would ignore the index's limit and stall on a busy machine.
+    """
+    draws, rows, flat = drawn.shape[1], matrices.shape[1], drawn.ravel()
+    block, norms, out = np.zeros((4, queries.shape[1])), np.empty(4), np.empty((2, 4))
+    stop = 0
+    while stop < uses.size:
+        start, number = stop, flat[uses[stop]]
+        while stop < uses.size and flat[uses[stop]] == number:
+            stop += 1
+        if stop == start + 1:
+            q, k = divmod(uses[start], draws)
+            _project_one(matrices[number], queries[q], images[q, k], weights[q, k])
+            continue
+        for first in range(0, rows, 4):
+            count = min(4, rows - first)
+            for i in range(count):
+                row, wide, norm = matrices[number, first + i], block[i], 0.0
+                for j in range(row.size):
+                    wide[j] = row[j]
+                    norm += abs(np.float64(row[j]))
+                norms[i] = norm
+            for at in range(start, stop, 2):
+                pair = uses[at], uses[min(at + 1, stop - 1)]
+                _products(block, queries[pair[0] // draws], queries[pair[1] // draws], out)
+                for side in range(2):
+                    q, k = divmod(pair[side], draws)
+                    for i in range(count):
+                        images[q, k, first + i], weights[q, k, first + i] = out[side, i], norms[i]
 
 
 @kernel
 def project_sparse(
     buckets: Array, signs: Array, drawn: Array, query: Array, images: Array, weights: Array
 ) -> None:
-    """As `project_dense` for CountSketch, in O(d) a sketch. The outputs must start at zero."""
+    """As `project_dense` for one query and CountSketch, in O(d) a sketch. The outputs must start at zero."""
     for k in range(drawn.size):
         for j in range(query.size):
             bucket = buckets[drawn[k], j]

@@ -20,7 +20,6 @@ _TRUSTED = 0.95
 _ROUNDING = 0.02
 
 _IMAGE_VALUES = 1 << 22  # a batch is projected in groups whose images hold about this many numbers
-_SHARED_USES = 2  # draws for each stored sketch, from which reading it once for all of them pays
 
 
 class EnsembleEngine:
@@ -89,19 +88,15 @@ class EnsembleEngine:
     def _images(self, offsets: Array, drawn: Array, job: Sweep) -> Array:
         """Each query's images, and the ℓ1 norms of the matrix rows that made them."""
         out: Array = np.zeros((2, *drawn.shape, self.parameters["rows"]))
-        if "matrices" not in self.arrays:
-            for own in zip(drawn, offsets, *out, strict=True):
-                sketch.project_sparse(self.arrays["buckets"], self.arrays["signs"], *own)
-        elif drawn.size >= _SHARED_USES * self.parameters["sketches"]:
+        if "matrices" in self.arrays:
             order = drawn.argsort(axis=None, kind="stable")
-            shares = job.workers.shares(out[0].size * offsets.shape[1], order.size)
             job.workers.map(
-                lambda uses: sketch.project_shared(self.arrays["matrices"], drawn, uses, offsets, *out),
-                np.array_split(order, shares),
+                lambda uses: sketch.project_dense(self.arrays["matrices"], drawn, uses, offsets, *out),
+                np.array_split(order, job.workers.shares(out[0].size * offsets.shape[1], order.size)),
             )
         else:
             for own in zip(drawn, offsets, *out, strict=True):
-                sketch.project_dense(self.arrays["matrices"], *own)
+                sketch.project_sparse(self.arrays["buckets"], self.arrays["signs"], *own)
         return out
 
     def _with_rounding(self, offset: Array, images: Array, weights: Array) -> tuple[Array, Array]:
