@@ -1,0 +1,167 @@
+"""Sends queries within a budget and the target's limits, and judges every answer."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adadist._errors import AdadistError
+from adadist._metric import Metric
+from adadist._settings import Progress
+from adadist.audit._truth import KnownPoints, Truth, triangle_bounds
+from adadist.kernels.jit import Array
+
+QUERIES_A_PROBE = 2  # one is judged, and one asks for exact distances
+_LARGEST_DELTA = 1e-6  # an index built with more would fail audits by its own terms
+_BATCH, _BATCH_VALUES, _NEIGHBOURS = 256, 1 << 21, 256
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How one attack fared.
+
+    Of the answers to its `queries`, `compared` distances had a known true value, and reported / true ran
+    from `lowest` to `highest`. `violations` left 1 ± ε or their own interval; `example` describes one.
+    """
+
+    attack: str
+    queries: int = 0
+    compared: int = 0
+    lowest: float = np.inf
+    highest: float = -np.inf
+    violations: int = 0
+    example: str | None = None
+
+
+class Examiner:
+    def __init__(
+        self, target: Any, known: KnownPoints | None, epsilon: float | None, budget: int, progress: Progress
+    ) -> None:
+        self.target, self.known, self.budget, self.progress = target, known, budget, progress
+        self.metric, self.count, self.fingerprint = (
+            Metric.parse(target.metric),
+            target.count,
+            target.fingerprint,
+        )
+        limits = getattr(target, "limits", {})
+        self.least_epsilon: float = limits.get("min_epsilon", 0.0)
+        self.epsilon: float = max(target.epsilon, self.least_epsilon) if epsilon is None else epsilon
+        # A little above the server's floor, which a batch's rounded shares must not fall below.
+        self.delta: float = max(min(target.delta, _LARGEST_DELTA), limits.get("min_delta", 0.0) * (1 + 1e-9))
+        most = limits.get("max_batch", _BATCH), _BATCH, _BATCH_VALUES // self.count, int(0.5 / self.delta)
+        self.batch = max(1, min(most))
+        most = (
+            limits.get("max_k", _NEIGHBOURS),
+            _NEIGHBOURS,
+            self.count,
+            limits.get("max_answer_values", 1e9) // 4,
+        )
+        self.neighbours = max(1, int(min(most)))
+        self.pause = 1 / limits["rate_limit"] if limits.get("rate_limit") else 0.0
+        self.findings: dict[str, Finding] = {}
+        self.sent, self._next_call = 0, 0.0
+        self._longest: Array | None = None
+
+    def ask(self, attack: str, queries: Array, watched: Array | None = None) -> Array:
+        """Judge the answers. Returns the watched rows' values and relative errors (NaN if unknown)."""
+        watched = np.empty(0, np.int64) if watched is None else watched
+        sendable = np.nan_to_num(queries).clip(-_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32)
+        if self.metric.cosine:
+            sendable[~sendable.any(axis=1)] = 1
+        seen = []
+        for start in range(0, len(sendable), self.batch):
+            batch = sendable[start : start + self.batch]
+            answer, truth = self._call_twice(len(batch), q=batch)
+            exact = batch.astype(np.float64)
+            if self.known is not None:
+                truth.narrow(np.s_[:, self.known.rows], *self.known.distances(exact))
+            if self._longest is not None:
+                truth.narrow(..., *triangle_bounds(exact, self._longest, self.metric.p))
+            errors = self._judge(attack, answer, truth)
+            seen.append([answer.values[:, watched], errors[:, watched]])
+        return np.concatenate(seen, axis=1)
+
+    def ask_by_id(self, attack: str, first: int, count: int) -> None:
+        """Judge the answers for some stored points, each of which is at distance 0 from itself."""
+        ids = self.target.ids(first, count)
+        for start in range(0, len(ids), self.batch):
+            batch = ids[start : start + self.batch]
+            answer, truth = self._call_twice(len(batch), id=batch)
+            own = np.arange(len(batch))
+            truth.narrow((own, first + start + own), 0.0, 0.0)
+            self._judge(attack, answer, truth)
+
+    def survey(self, attack: str, query: Array) -> Array:
+        """One query's distances to all rows. The origin's bound the points' lengths, and so later answers."""
+        answer, truth = self._call_twice(1, q=query[None])
+        self._judge(attack, answer, truth)
+        if not query.any():
+            self._longest = answer.upper[0]
+        values: Array = answer.values[0]
+        return values
+
+    def _call_twice(self, size: int, **points: Any) -> tuple[Any, Truth]:
+        """The answer to be judged, and what the target says when asked for exact distances."""
+        answer, truth = self._distances(size, self.epsilon, points), Truth(size, self.count)
+        if self.least_epsilon == 0:
+            exact = self._distances(size, 0.0, points).values
+            truth.narrow(..., exact, exact)
+        else:
+            found = self._call(self.target.search, size, k=self.neighbours, epsilon=self.epsilon, **points)
+            if (
+                found.rows.shape != (size, self.neighbours)
+                or not np.isin(found.rows, range(self.count)).all()
+            ):
+                raise AdadistError(f"a search did not return {self.neighbours} stored points for each query")
+            truth.narrow((np.arange(size)[:, None], found.rows), found.distances, found.distances)
+        return answer, truth
+
+    def _distances(self, size: int, epsilon: float, points: dict[str, Any]) -> Any:
+        answer = self._call(self.target.distances, size, epsilon=epsilon, **points)
+        if {answer.values.shape, answer.lower.shape, answer.upper.shape} != {(size, self.count)}:
+            raise AdadistError(f"an answer did not hold one distance for each of the {self.count} points")
+        return answer
+
+    def _call(self, method: Callable[..., Any], size: int, **arguments: Any) -> Any:
+        time.sleep(max(0.0, self._next_call - time.monotonic()))
+        self._next_call = time.monotonic() + self.pause
+        # A batch divides δ, so this holds each query to just what it would get if sent alone.
+        answer = method(delta=self.delta * size, **arguments)
+        if getattr(answer, "fingerprint", self.fingerprint) != self.fingerprint:
+            raise AdadistError("the server changed its index during the audit; run it again")
+        self.sent += size
+        self.progress("probing", self.sent, self.budget)
+        return answer
+
+    def _judge(self, attack: str, answer: Any, truth: Truth) -> Array:
+        values, low, high = answer.values, truth.low, truth.high
+        # The true distance must also lie in the answer's interval, and within 1 ± ε of its value.
+        least = np.maximum.reduce([low, answer.lower, values / (1 + self.epsilon)])
+        most = np.minimum.reduce([high, answer.upper, values / (1 - self.epsilon)])
+        wrong, settled = ~((least <= most) & np.isfinite(values)), truth.settled()
+        nearest = values.clip(low, high)
+        ratios = np.where(values == nearest, 1.0, values / nearest)
+        before = self.findings.get(attack, Finding(attack))
+        example = before.example
+        if example is None and wrong.any():
+            at = np.unravel_index(np.where(wrong, np.abs(ratios - 1), -1).argmax(), wrong.shape)
+            true = f"{high[at]:.7g}" if np.isclose(low[at], high[at], 1e-7, 0) else None
+            example = (
+                f"row {at[1]} was reported at {values[at]:.7g}, in [{answer.lower[at]:.7g}, "
+                f"{answer.upper[at]:.7g}]; the true distance is "
+                + (true or f"at least {low[at]:.7g} and at most {high[at]:.7g}")
+            )
+        counted = ratios[settled | wrong]
+        self.findings[attack] = Finding(
+            attack,
+            before.queries + len(values),
+            before.compared + int(settled.sum()),
+            float(np.fmin.reduce(counted, initial=before.lowest)),
+            float(np.fmax.reduce(counted, initial=before.highest)),
+            before.violations + int(wrong.sum()),
+            example,
+        )
+        return np.where(settled, ratios - 1, np.nan)

@@ -1,0 +1,97 @@
+"""Attacks by a client that holds the index's files."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from adadist._part import Part
+from adadist.audit._attacks import along, lengths
+from adadist.engines.sampled.partition import read_rows
+from adadist.index import Index
+from adadist.kernels.cells import CHUNK, SCALE, STAT_COUNT
+from adadist.kernels.jit import Array
+
+_SHARDS = 8  # whose sketches are studied
+_POINTS = 2  # whose codes are studied
+_STABLE_LIMIT = 10.0
+
+
+def hostile_queries(index: Index, length: float, rng: np.random.Generator) -> list[tuple[str, Array]]:
+    """The name and the queries of each attack that applies. `length` is a usual distance in the data."""
+    parts = index._fleet.parts()
+    attack = _against_sketches if index.method == "ensemble" else _against_codes
+    return list(attack([parts[number] for number in rng.permutation(len(parts))], length, rng))
+
+
+def _against_sketches(
+    parts: list[Part], length: float, rng: np.random.Generator
+) -> Iterator[tuple[str, Array]]:
+    for part in parts[:_SHARDS]:
+        point = read_rows(part.points, rng.integers(part.count, size=1))[0]
+        yield "top singular vector", along(point, top_singular_vector(part, rng), length, part.metric.p)
+
+
+def _against_codes(parts: list[Part], length: float, rng: np.random.Generator) -> Iterator[tuple[str, Array]]:
+    for number in range(_POINTS):
+        part = parts[number % len(parts)]
+        row, p = int(rng.integers(part.count)), part.metric.p
+        point, (centre, decodings) = read_rows(part.points, np.array([row]))[0], decode(part, row)
+        reach = float(lengths(point - centre, p)) or length
+        for bits, decoded in decodings.items():
+            # Near the point the error weighs most; from the centre, Cauchy–Schwarz is tight.
+            for start in (point, centre):
+                yield f"{bits}-bit coding error", along(start, point - decoded, reach, p)
+
+
+def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
+    """A point's cell centre, and the point as its codes of each width give it. See `kernels.cells`."""
+    arrays, size = part.arrays, part.manifest["dimension"]
+    slot = int(arrays["slots"][row])
+    cell = int(np.searchsorted(arrays["starts"], slot, "right")) - 1
+    start, stop = arrays["starts"][cell : cell + 2]
+    codes, at = arrays["codes"][size * start : size * stop], slot - start
+    by_bits = {}  # below p = 1 the points are stored whole
+    if codes.dtype == np.uint8:
+        half, byte = divmod(at % CHUNK, CHUNK // 2)
+        packed = codes.reshape(2, size, -1)[:, :, at // CHUNK * (CHUNK // 2) + byte].astype(np.int64)
+        high, low = (packed >> 4 * half & 15) - 8
+        by_bits = {4: 16 * high, 8: 16 * high + low}
+    elif codes.dtype == np.int8:
+        by_bits = {8: codes.reshape(size, -1)[:, at]}
+    scale = arrays["stats"][STAT_COUNT * start : STAT_COUNT * stop].reshape(STAT_COUNT, -1)[SCALE, at]
+    centre, stretch = (arrays[name][cell].astype(np.float64) for name in ("centres", "stretches"))
+    return centre, {bits: centre + arrays["units"][cell] * scale * stretch * c for bits, c in by_bits.items()}
+
+
+def top_singular_vector(part: Part, rng: np.random.Generator) -> Array:
+    """The unit vector that the stacked sketches stretch most, by Lanczos' method."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    size = part.manifest["dimension"]
+    if size == 1:
+        return np.ones(1)
+
+    def gram_times(vector: Array) -> Array:
+        single, total = vector.astype(np.float32), np.zeros(size)
+        for matrix in _sketches(part):
+            total += matrix.T @ (matrix @ single)
+        return total
+
+    gram = LinearOperator((size, size), gram_times, dtype=np.float64)
+    vector: Array = eigsh(gram, 1, which="LA", v0=rng.standard_normal(size), tol=0.02)[1][:, 0]
+    return vector
+
+
+def _sketches(part: Part) -> Iterator[Any]:
+    from scipy.sparse import csc_array
+
+    if "matrices" not in part.arrays:
+        rows, size = part.manifest["parameters"]["rows"], part.manifest["dimension"]
+        for buckets, signs in zip(part.arrays["buckets"], part.arrays["signs"], strict=True):
+            yield csc_array((signs.astype(np.float32), buckets, np.arange(size + 1)), (rows, size))
+    elif part.metric.p == 2:
+        yield from part.arrays["matrices"]
+    else:  # unclipped, the vector would only point at the largest stable entry, which a median ignores
+        for matrix in part.arrays["matrices"]:
+            yield np.nan_to_num(matrix.clip(-_STABLE_LIMIT, _STABLE_LIMIT), copy=False)

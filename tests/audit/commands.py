@@ -1,0 +1,25 @@
+"""Runs `adadist audit` in this process, which spares each test the imports."""
+
+import io
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+
+from adadist_service.cli import main
+
+BROKEN = 3
+
+
+def audit(*arguments):
+    out, err, argv = io.StringIO(), io.StringIO(), ["adadist", "audit", *map(str, arguments)]
+    with (
+        mock.patch.object(sys, "argv", argv),
+        redirect_stdout(out),
+        redirect_stderr(err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    return SimpleNamespace(status=ended.value.code, out=out.getvalue(), err=err.getvalue())
