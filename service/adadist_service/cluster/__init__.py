@@ -11,6 +11,8 @@ own RPC, so they never queue in the scheduler, and no layer can deduplicate or c
     _host        the plugin on each worker that keeps shards mapped
     _jobs        builds, as Dask tasks that start at most once
     _local       `local:N`
+    _loop        the front end's event loop
+    _parcel      tasks and results on the wire
 """
 
 from adadist import MissingExtraError

@@ -13,7 +13,7 @@ from distributed import Security
 from adadist import Index, InputError, ShardUnavailableError, StorageError
 from adadist.shards import Shard, ShardRef, shard_refs
 from adadist_service.cluster import _jobs
-from adadist_service.cluster._local import local_cluster
+from adadist_service.cluster._local import local_cluster, wants_tls
 from adadist_service.cluster._loop import CLOSED, Loop
 from adadist_service.cluster._members import Members
 from adadist_service.cluster._parcel import pack, unpack
@@ -135,9 +135,9 @@ def _parse(address: str, security: Security) -> int | str:
     target: int | str
     if local and 1 <= int(local[1]) <= _MOST_LOCAL_WORKERS:
         target, roles = int(local[1]), ["client", "scheduler", "worker"]
-        encrypted = bool(security.tls_ca_file or security.require_encryption)
+        encrypted = wants_tls(security)
     elif remote and 0 < int(remote[3]) < 65536:
-        scheme = remote[1] or ("tls" if security.tls_ca_file or security.require_encryption else "tcp")
+        scheme = remote[1] or ("tls" if wants_tls(security) else "tcp")
         target, roles, encrypted = f"{scheme}://{remote[2]}:{remote[3]}", ["client"], scheme == "tls"
         if security.require_encryption and not encrypted:
             raise InputError(f"Dask's settings require encryption; use tls://{remote[2]}:{remote[3]}")
@@ -147,7 +147,8 @@ def _parse(address: str, security: Security) -> int | str:
             "or a scheduler's address such as tcp://10.0.0.1:8786"
         )
     for role in roles if encrypted else ():
-        if not (security.tls_ca_file and security.get_tls_config_for_role(role)["cert"]):
+        files = security.get_tls_config_for_role(role)
+        if not (files["ca_file"] and files["cert"]):
             prefix = "DASK_DISTRIBUTED__COMM__TLS__"
             names = f"{prefix}CA_FILE, {prefix}{role.upper()}__CERT and {prefix}{role.upper()}__KEY"
             raise InputError(f"TLS needs certificates; set {names}")

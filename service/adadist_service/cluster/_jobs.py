@@ -17,9 +17,9 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 from distributed import Client, Scheduler, Security, Worker, get_worker
-from distributed.comm import get_address_host_port
+from distributed.comm.addressing import get_address_host_port
 from distributed.protocol.pickle import dumps
-from distributed.utils import sync, thread_state
+from distributed.utils import sync
 
 import adadist
 from adadist import ShardUnavailableError
@@ -48,7 +48,7 @@ def _claim(key: str, claim: _Claim, dask_scheduler: Scheduler) -> _Claim | None:
 
 
 async def _begin(key: str, worker: Worker, running: ExitStack) -> _Claim | None:
-    """Returns None if the job may run here, and otherwise the worker that must end before it runs anywhere."""
+    """None if the job may run here; otherwise the worker that must end before it runs anywhere."""
     own = _Claim(worker.address, worker.id)
     await install(adadist.__version__, worker)
     reply = await worker.scheduler.run_function(function=pickle.dumps(_claim), args=pickle.dumps((key, own)))
@@ -67,7 +67,7 @@ def _run_once(version: str, job: bytes) -> Outcome[Any] | _Claim:
         cause = f"the worker at {worker.address} runs adadist {adadist.__version__}"
         return Outcome(error=ShardUnavailableError(f"{cause}; install adadist {version} on it"))
     with ExitStack() as running:
-        earlier = sync(worker.loop, _begin, thread_state.key, worker, running)
+        earlier = sync(worker.loop, _begin, worker.get_current_task(), worker, running)
         return earlier or Outcome.of(lambda: pickle.loads(job)())
 
 

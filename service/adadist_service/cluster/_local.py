@@ -5,6 +5,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterator
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -17,6 +18,10 @@ _SETTINGS = {
     # Dask would write its thread and allocator limits into this process's environment.
     "distributed.nanny.pre-spawn-environ": {},
 }
+
+
+def wants_tls(security: Security) -> bool:
+    return bool(security.require_encryption or security.get_tls_config_for_role("client")["ca_file"])
 
 
 def dask_setup(worker: Worker) -> None:
@@ -32,12 +37,12 @@ def local_cluster(workers: int, threads: int | None, security: Security) -> Iter
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="adadist-cluster-"))
         with dask.config.set(_SETTINGS):
-            cluster = LocalCluster(
+            cluster: Any = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=threads or max(1, CPU_COUNT // workers),
                 processes=True,
                 host="127.0.0.1",
-                protocol="tls" if security.tls_ca_file else "tcp",
+                protocol="tls" if wants_tls(security) else "tcp",
                 security=security,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,  # mapped shards would count against it

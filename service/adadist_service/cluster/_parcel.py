@@ -6,14 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
-from distributed.protocol import to_serialize
+import numpy as np
+from distributed.protocol.serialize import to_serialize
 
 from adadist import AdadistError
 
 T = TypeVar("T")
 Parcel = Sequence[Any]
 
-# A large array travels in a frame of its own, uncopied. Dask joins small frames, which would misalign them.
+# A large array travels in a frame of its own, which saves copying it into the pickle and out again.
 _OWN_FRAME_BYTES = 1 << 18
 
 
@@ -30,7 +31,13 @@ def pack(value: object) -> Parcel:
 
 
 def unpack(parcel: Parcel) -> Any:
-    return pickle.loads(parcel[0], buffers=parcel[1:])
+    return pickle.loads(parcel[0], buffers=map(_aligned, parcel[1:]))
+
+
+def _aligned(frame: memoryview) -> memoryview:
+    """Dask may receive frames back to back in one buffer, and the kernels take only aligned arrays."""
+    array = np.frombuffer(frame, np.uint8)
+    return array.copy().data if array.ctypes.data % 16 else frame
 
 
 @dataclass(frozen=True)
