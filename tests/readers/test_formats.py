@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from adadist import InputError, MissingExtraError
-from adadist.readers import InputWarning, _vectors, read
+from adadist.readers import InputWarning, _parquet, _vectors, read
 from tests.readers import forms
 from tests.readers.forms import COUNT, FORMS, IDS, LABELS, TEXTS, X
 from tests.readers.reading import collect, load
@@ -44,6 +44,18 @@ def test_every_form_gives_the_same_rows(tmp_path, monkeypatch, name, gzipped):
         if name in forms.WITH_METADATA and start < COUNT:
             found.metadata.pop("index", None)
             assert found.metadata == {"label": LABELS[start:stop], "text": TEXTS[start:stop]}
+
+
+def test_wide_parquet_read_a_few_columns_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(_vectors, "BLOCK_ROWS", 4)
+    monkeypatch.setattr(_parquet, "_COLUMNS_AT_ONCE", 2)
+    monkeypatch.setattr(_parquet, "_LARGE_GROUP_BYTES", 0)
+    forms.wide().astype({"text": "category"}).to_parquet(tmp_path / "a.parquet", row_group_size=10)
+    dataset = read(tmp_path / "a.parquet")
+    for start, stop in [(0, None), (3, 5), (5, 21), (10, 20), (19, 99)]:
+        found = collect(dataset, start, stop)
+        np.testing.assert_array_equal(found.vectors, X[start:stop])
+        assert (found.ids, found.metadata["text"]) == (IDS[start:stop], TEXTS[start:stop])
 
 
 # Plain text that ends within its last number is a valid file.

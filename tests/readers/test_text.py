@@ -123,6 +123,42 @@ def test_ambiguities_are_settled_by_option(tmp_path):
         load(tmp_path / "c.csv", "x1;x2\n1,5;2,5\n1.250;2,5\n")
 
 
+@pytest.mark.parametrize("content", ["1,2,3\n.5,.25,.1\n", "sample,400,410,420\ns,0.5,0.25,0.1\n"])
+def test_columns_named_by_numbers_are_not_taken_for_a_vector(tmp_path, content):
+    with pytest.raises(InputError, match="--header or --no-header"):
+        load(tmp_path / "a.csv", content)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.csv", "id,vec\na,[1,2,3]\n"),
+        ("a.csv", 'id,vec\na,"1,2,3"\n'),
+        ("a.csv", "id,embedding\na,1 2 3\n"),
+        ("a.csv", "id,text,x1,x2,x3\na,x;1;2;3;4;5;6;7;8;9,1,2,3\n"),
+        ("a.txt", "id x y z\na 1 2 3\n"),
+        ("a.json", '{"id": ["a"], "embeddings": {"float": [[1, 2, 3]]}}'),
+        ("a.jsonl", '{"_id": {"$oid": "a"}, "embedding": [1, 2, 3], "tags": ["x"]}'),
+    ],
+)
+def test_one_row_written_by_hand_or_by_a_service(tmp_path, name, content):
+    found = load(tmp_path / name, content)
+    assert (found.ids, found.vectors.tolist()) == (["a"], [[1, 2, 3]])
+
+
+def test_a_row_of_empty_cells_is_never_dropped_in_silence(tmp_path):
+    for content in ("a,b\n0.5,1.5\n,\n2.5,3.5\n", 'a\n0.5\n""\n2.5\n'):
+        with pytest.raises(InputError, match="line 3: every cell of the row is empty"):
+            load(tmp_path / "a.csv", content)
+    with pytest.warns(InputWarning, match="line 3: every cell"):
+        assert load(tmp_path / "a.csv", CLEAN.replace("\nb", "\n,,,\nb")).vectors.tolist() == VECTORS
+
+
+def test_a_column_of_numbers_and_text_is_pointed_out(tmp_path):
+    with pytest.warns(InputWarning, match="'b' mixes numbers and text"):
+        load(tmp_path / "a.csv", "a,b\n0.5,low\n1.5,0.5\n2.5,high\n")
+
+
 def test_a_totals_row_is_pointed_out(tmp_path):
     with pytest.warns(InputWarning, match=r"line 5.*totals"):
         load(tmp_path / "a.csv", CLEAN + "Total,,1503.5,0.875\n")
@@ -141,7 +177,7 @@ def test_metadata_keeps_its_type(tmp_path):
 
 
 def test_tsv_with_quotation_marks_that_are_only_text(tmp_path):
-    words = ['"', '"Hi" he said', '5"', "NA"]
+    words = ['"', '"Hi" he said', '5"', "NA", "```"]
     found = load(tmp_path / "a.tsv", "".join(f"{word}\t0.5\t1.5\n" for word in words))
     assert found.ids == words
 
@@ -194,6 +230,12 @@ def test_json_ids_and_late_fields(tmp_path):
     found = load(tmp_path / "a.jsonl", "\n".join(map(json.dumps, records)))
     assert found.ids[1] == str(2**70 + 1)
     assert found.metadata == {"late": [None] * 1199 + [{"a": [1, None]}]}
+
+
+def test_a_late_json_record_with_one_more_dimension(tmp_path):
+    content = '{"x1": 0.5, "x2": 1.5}\n' * 1100 + '{"x1": 0.5, "x2": 1.5, "x3": 2.5}'
+    with pytest.raises(InputError, match=r"line 1101 .*'x3'"):
+        load(tmp_path / "a.jsonl", content)
 
 
 def test_a_large_object_of_vectors(tmp_path):

@@ -25,6 +25,8 @@ from adadist.readers._vectors import Locate, rows_per_block, shifted, shown
 try:
     import pyarrow as pa
     import pyarrow.parquet as pq
+
+    from adadist.readers._parquet import parquet_batches
 except ImportError:
     raise MissingExtraError.for_extra("Reading Parquet or Arrow", "formats") from None
 
@@ -41,7 +43,7 @@ class ArrowTable(Table):
                 self._count = int(file.metadata.num_rows)
                 size = sum(file.metadata.row_group(it).total_byte_size for it in range(file.num_row_groups))
             else:
-                sizes = [(len(batch), batch.get_total_buffer_size()) for batch in _ipc_batches(file)]
+                sizes = [(len(batch), batch.get_total_buffer_size()) for _, batch in _ipc_batches(file)]
                 self._count, size = sum(rows for rows, _ in sizes), sum(size for _, size in sizes)
         self._most_rows = max(1, _BATCH_BYTES * self._count // max(1, size))
         try:
@@ -90,10 +92,8 @@ class ArrowTable(Table):
     def _slices(self, start: int, stop: int, size: int) -> Generator[tuple[int, dict[str, Any]], None, None]:
         """The position and the columns of consecutive runs of at most `size` rows."""
         with self._opened() as file:
-            position, batches = (
-                _parquet_batches(file, start, size) if self._is_parquet else (0, _ipc_batches(file))
-            )
-            for batch in batches:
+            batches = parquet_batches(file, start, stop, size) if self._is_parquet else _ipc_batches(file)
+            for position, batch in batches:
                 end = min(stop, position + len(batch))
                 if end > start:
                     batch.validate(full=True)  # PyArrow trusts a file's offsets otherwise
@@ -104,8 +104,7 @@ class ArrowTable(Table):
                         labels = self._range["start"] + self._range["step"] * np.arange(first, first + rows)
                         columns.setdefault(str(self._range_name), pa.array(labels))
                     yield first, columns
-                position += len(batch)
-                if position >= stop:
+                if end >= stop:
                     return
 
     def batches(self, layout: Layout, start: int, stop: int | None) -> Iterator[Batch]:
@@ -138,20 +137,12 @@ def _is_telling_range(index: Any, count: int) -> bool:
     return len(labels) == count and (index["name"] is not None or labels != range(count))
 
 
-def _parquet_batches(file: Any, start: int, size: int) -> tuple[int, Iterator[Any]]:
-    position = group = 0
-    while (
-        group < file.num_row_groups and position + (rows := file.metadata.row_group(group).num_rows) <= start
-    ):
-        position, group = position + rows, group + 1
-    groups = range(group, file.num_row_groups)
-    return position, file.iter_batches(size, row_groups=groups, use_threads=False) if groups else iter(())
-
-
-def _ipc_batches(file: Any) -> Iterator[Any]:
-    if hasattr(file, "num_record_batches"):
-        return (file.get_batch(position) for position in range(file.num_record_batches))
-    return (batch for batch in file)
+def _ipc_batches(file: Any) -> Iterator[tuple[int, Any]]:
+    is_stream = not hasattr(file, "num_record_batches")
+    position = 0
+    for batch in file if is_stream else map(file.get_batch, range(file.num_record_batches)):
+        yield position, batch
+        position += len(batch)
 
 
 def _is_list(kind: Any) -> bool:

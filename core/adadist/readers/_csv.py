@@ -7,8 +7,9 @@ from contextlib import closing
 from typing import Any
 
 from adadist._errors import InputError
-from adadist.readers import _dialect
+from adadist.readers import _dialect, _names
 from adadist.readers._dialect import Row, cells_of
+from adadist.readers._header import find_header
 from adadist.readers._number_text import MISSING, looks_like_number, number_in, parse_rows, parse_vector_texts
 from adadist.readers._source import Source
 from adadist.readers._table import (
@@ -39,7 +40,8 @@ class DelimitedTable(TextTable):
         rows, is_whole_file = self._first_rows()
         if not rows:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
-        titles, self.has_names = _dialect.find_header(rows, options.header, self.name)
+        titles, self.has_names = find_header(rows, options.header, self.name)
+        self._has_hollow_rows = False
         self._skipped = titles + self.has_names
         data = rows[self._skipped :]
         header = self._header(rows[titles], data)
@@ -55,6 +57,12 @@ class DelimitedTable(TextTable):
         self.notes += ["decimal commas"] * (self._decimal == ",") + ["no header"] * (not self.has_names)
         if titles:
             self.notes.append(f"{titles} line(s) above the table passed over, from {shown(rows[0][0])}")
+        if titles and not self.has_names and not rows[titles - 1][0].startswith("#"):
+            warn(
+                f"{self.name}: {shown(self._delimiter.join(rows[titles - 1]))} does not fit the rows "
+                "below it and was "
+                "taken for a title. If it is a header or a vector, correct it"
+            )
         for row, cells in enumerate(data):
             self._fitted(cells, self.locate, row)
 
@@ -118,9 +126,15 @@ class DelimitedTable(TextTable):
         return Column(name, "number", [0.5 if value is None else value for value in sample], is_index)
 
     def _records(self) -> Generator[Record, None, None]:
-        with closing(_dialect.records(self._text, self._delimiter)) as records:
-            record = None
-            for record in itertools.islice(records, self._skipped, None):
+        hollow: list[int] = []
+        record = None
+        with closing(_dialect.records(self._text, self._delimiter, hollow)) as records:
+            for _ in itertools.islice(records, self._skipped):
+                hollow.clear()
+            for record in records:
+                if hollow:
+                    self._question_hollow_row(hollow[0])
+                    hollow.clear()
                 yield record
         if record is not None and self.has_names:
             first_cell = cells_of(record[1], self._delimiter)[0].strip()
@@ -129,6 +143,15 @@ class DelimitedTable(TextTable):
                     f"{self.name}, line {record[0]}: the last row looks like totals. If so, remove it: "
                     "it became a point"
                 )
+
+    def _question_hollow_row(self, line: int) -> None:
+        """Bare separators are a spreadsheet's blank row, but also how pandas writes a vector of NaN."""
+        problem = f"{self.name}, line {line}: every cell of the row is empty"
+        if all(column.kind != "other" and not _names.is_id(column.name) for column in self.columns):
+            raise InputError(f"{problem}. Fill it in, or remove it; later rows' numbers will then move up")
+        if not self._has_hollow_rows:
+            self._has_hollow_rows = True
+            warn(f"{problem}. Such rows were passed over")
 
     def _fitted(self, cells: Row, locate: Locate, row: int) -> Row:
         if len(cells) < self._width or any(cell.strip() for cell in cells[self._width :]):

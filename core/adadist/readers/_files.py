@@ -184,7 +184,7 @@ class FileDataset(Dataset):
                     fields |= _as_columns(lookup.side, lookup.rows(ids or ()))
                 yield Block(block.vectors, ids, fields)
             for lookup in lookups:
-                lookup.report(is_whole=start == 0 and stop is None)
+                lookup.report(is_whole=start == 0 and (stop is None or stop >= self.count()))
 
     def _own_blocks(self, start: int, stop: int | None) -> Iterator[Block]:
         offset = 0

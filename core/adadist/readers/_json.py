@@ -9,6 +9,7 @@ from typing import Any
 from adadist._errors import InputError
 from adadist.readers import _json_shapes as shapes
 from adadist.readers._json_scanner import PIECE, Scanner, invalid
+from adadist.readers._names import numbered, stem
 from adadist.readers._source import Source
 from adadist.readers._table import (
     SAMPLE_ROWS,
@@ -75,7 +76,8 @@ class JsonTable(TextTable):
                     return "array"
                 for _ in scanner_items:
                     pass
-                return "values" if scanner.peek() else "array"
+                is_one_line = self._text.source.suffix in (".jsonl", ".ndjson")
+                return "values" if scanner.peek() or is_one_line else "array"
             document: dict[str, Any] = {}
             for key in scanner.keys():  # noqa: SIM118 (not a dict)
                 if scanner.peek() != "[":
@@ -162,6 +164,10 @@ class JsonTable(TextTable):
             cells = [record.get(layout.vector[0]) for record in records]
             numbers = numbers_in_cells(cells, layout.dimension, locate)
         elif layout.vector:
+            stems = {stem(name) for name in numbered(layout.vector)}
+            for name in (name for name in names if stem(name) in stems and name not in self.names):
+                at = next(at for at, record in enumerate(records) if name in record)
+                raise InputError(f"{locate(at)}: {shown(name)} is a dimension that the first rows lack")
             cells = [[record.get(name) for name in layout.vector] for record in records]
             numbers = stack(cells, layout.dimension, locate, layout.vector)
         if not self.has_names:

@@ -72,6 +72,7 @@ def is_keyed_entry(value: Any) -> bool:
 
 def document_records(document: dict[str, Any], name: str) -> tuple[str, Iterator[Any]]:
     """The records of one top-level object, and a few words on how it was understood."""
+    document = {key: _unwrapped(value) for key, value in document.items()}
     values = list(document.values())
     lists = {key: value for key, value in document.items() if isinstance(value, list)}
     if {"columns", "data"} <= lists.keys():
@@ -91,11 +92,18 @@ def document_records(document: dict[str, Any], name: str) -> tuple[str, Iterator
         return "an object of columns", _zipped(lists, (_names.vector_named(matrices) or matrices)[0], name)
     if len(tables) == 1 and not any(map(is_vector, values)):
         return f"records under {shown(tables[0])}", iter(lists[tables[0]])
-    if lists and all(value is None or isinstance(value, list) for value in values):
+    vectors = [key for key, value in lists.items() if is_vector(value)]
+    is_record = len(vectors) <= 2 and any(map(_names.is_vector, vectors))
+    if lists and not is_record and all(value is None or isinstance(value, list) for value in values):
         if any(_is_label_column(key, value) for key, value in lists.items()):
             return "an object of columns", _zipped(lists, next(iter(lists)), name)
         return "an object of vectors by id", (keyed_record(*entry) for entry in document.items())
     return "one record", iter([document])
+
+
+def _unwrapped(value: Any) -> Any:
+    """Some services answer with {"embeddings": {"float": [[...]]}}."""
+    return value["float"] if isinstance(value, dict) and list(value) == ["float"] else value
 
 
 def _is_label_column(key: str, values: list[Any]) -> bool:

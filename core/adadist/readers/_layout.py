@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from adadist._errors import InputError
 from adadist.readers import _names
+from adadist.readers._number_text import vector_in_text
 from adadist.readers._table import Column, Layout, Options, Table, listed
 from adadist.readers._vector_columns import find_vector
 
@@ -12,6 +15,7 @@ _LONGEST_METADATA_LIST = 32
 
 
 def choose_layout(table: Table, options: Options) -> Layout:
+    table.columns = [_as_list_if_named(column, options) for column in table.columns]
     if options.vector_column is None:
         id_name = choose_id(table, options)
         vector = find_vector(table, [column for column in table.columns if column.name != id_name])
@@ -29,6 +33,16 @@ def choose_layout(table: Table, options: Options) -> Layout:
     names = [column.name for column in vector]
     dimension = len(vector[0].sample[0]) if lists else len(vector)
     return Layout(tuple(names), bool(lists), dimension, id_name, bulky_columns(table, names))
+
+
+def _as_list_if_named(column: Column, options: Options) -> Column:
+    """Text such as "1 2 3" is a vector only in a column that is said to hold vectors."""
+    is_named = _names.is_vector(column.name) or column.name == options.vector_column
+    if is_named and column.kind == "other" and column.sample and isinstance(column.sample[0], str):
+        first = vector_in_text(column.sample[0])
+        if len(first) > 1 and not np.isnan(first).any():
+            return Column(column.name, "list", [first])
+    return column
 
 
 def bulky_columns(table: Table, vector: Sequence[str]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from adadist._dataset import Block, Dataset
+from adadist.readers._names import is_id
 from adadist.readers._table import Layout, Table, listed, sample_size, warn
 from adadist.readers._values import id_list, plain_list
 from adadist.readers._vectors import column_name, shown, to_float32
@@ -62,6 +63,8 @@ class TableDataset(Dataset):
             "ids": "row numbers" if layout.id is None else f"from {shown(layout.id)}",
             "metadata": listed(self.fields, 20) or "none",
         }
+        if layout.id is not None and not is_id(layout.id):
+            facts["ids"] += " (--id-column or --no-ids chooses otherwise)"
         if layout.left_out:
             facts["left out"] = f"{listed(layout.left_out)} (too bulky for metadata)"
         return facts

@@ -69,6 +69,8 @@ def plain_list(values: Iterable[Any]) -> list[Any]:
 def id_list(values: Iterable[Any], locate: Locate) -> list[str]:
     ids = plain_list(values)
     for row, value in enumerate(ids):
+        if isinstance(value, dict) and list(value) == ["$oid"]:  # as MongoDB exports an id
+            value = ids[row] = value["$oid"]
         if value is None or value == "":
             raise InputError(f"{locate(row)}: the id is empty. Give every row an id")
         if isinstance(value, list | dict):

@@ -7,6 +7,7 @@ import numpy as np
 
 from adadist._errors import InputError
 from adadist.readers import _names
+from adadist.readers._number_text import number_in
 from adadist.readers._table import Column, Table, listed, warn
 from adadist.readers._vectors import shown
 
@@ -34,7 +35,14 @@ def find_vector(table: Table, columns: list[Column]) -> list[Column]:
     _question_whole_numbers(table, numbers)
     if blank := [it.name for it in free if not it.sample and it.kind == "other" and it.name not in series]:
         warn(f"{table.name}: {listed(blank)} starts with no values, so it is metadata and not a dimension")
+    if mixed := [it.name for it in free if it.name not in series and _is_partly_numeric(it)]:
+        warn(f"{table.name}: {listed(mixed)} mixes numbers and text, so it is metadata and not a dimension")
     return numbers
+
+
+def _is_partly_numeric(column: Column) -> bool:
+    numbers = sum(number_in(str(value)) is not None for value in column.sample)
+    return column.kind == "other" and 0 < len(column.sample) <= 4 * numbers
 
 
 def _is_reserved(column: Column, has_x: bool) -> bool:
@@ -165,7 +173,7 @@ def _odd_ends(numbers: list[Column]) -> list[Column]:
 
 def _is_unlike(column: Column, largest: float) -> bool:
     counts, size, own = Counter(column.sample), len(column.sample), float(max(column.sample))
-    is_label = len(counts) <= size // 2 and max(counts.values()) < 0.7 * size and 2 * own < largest
+    is_label = len(counts) <= size // 2 and max(counts.values()) < 0.7 * size and own < 0.75 * largest
     return is_label or column.counts_rows() or (column.is_distinct and own > 2 * largest)
 
 
