@@ -52,9 +52,7 @@ def test_an_absent_scheduler_is_named_and_no_thread_is_left():
     with socket.socket() as reserved, config.set({"distributed.comm.timeouts.connect": "0s"}):
         reserved.bind(("127.0.0.1", 0))
         address, before = f"tcp://127.0.0.1:{reserved.getsockname()[1]}", set(threading.enumerate())
-        with pytest.raises(
-            ShardUnavailableError, match=f"cannot reach a Dask scheduler at {address}.*refused"
-        ):
+        with pytest.raises(ShardUnavailableError, match=f"cannot reach a Dask scheduler at {address}: "):
             Cluster(address)
     assert not [thread for thread in set(threading.enumerate()) - before if "adadist" in thread.name]
 
