@@ -67,7 +67,7 @@ def correlation_table(
     print("| index | distance | random, median | random, worst | aimed, median | aimed, worst |")
     print("|---|---|--:|--:|--:|--:|")
     for name, report in reporters(points, targets, rng):
-        for share in (1.0, 0.5):  # of the distance between two stored points
+        for share in (1.0, 2.0):  # of the distance between two stored points
             distance = share * (2 * dimension) ** 0.5
             runs = [attack_point(report, points[row], row, distance, probes, rng) for row in range(targets)]
             figures = [f(errors) for errors in zip(*runs, strict=True) for f in (np.median, np.max)]

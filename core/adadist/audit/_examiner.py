@@ -15,7 +15,7 @@ from adadist.kernels.jit import Array
 
 QUERIES_A_PROBE = 2  # one is judged, and one asks for exact distances
 _LARGEST_DELTA = 1e-6  # an index built with more would fail audits by its own terms
-_BATCH, _BATCH_VALUES, _NEIGHBOURS = 256, 1 << 21, 256
+_BATCH, _ANSWER_VALUES, _NEIGHBOURS = 256, 3_000_000, 256
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -51,15 +51,13 @@ class Examiner:
         self.epsilon: float = max(target.epsilon, self.least_epsilon) if epsilon is None else epsilon
         # A little above the server's floor, which a batch's rounded shares must not fall below.
         self.delta: float = max(min(target.delta, _LARGEST_DELTA), limits.get("min_delta", 0.0) * (1 + 1e-9))
-        most = limits.get("max_batch", _BATCH), _BATCH, _BATCH_VALUES // self.count, int(0.5 / self.delta)
-        self.batch = max(1, min(most))
-        most = (
-            limits.get("max_k", _NEIGHBOURS),
-            _NEIGHBOURS,
-            self.count,
-            limits.get("max_answer_values", 1e9) // 4,
+        # One call should be one request, so that pacing the calls keeps to a rate limit.
+        values = min(limits.get("max_answer_values", _ANSWER_VALUES), _ANSWER_VALUES)
+        batch = min(
+            limits.get("max_batch", _BATCH), _BATCH, values // (3 * self.count), int(0.5 / self.delta)
         )
-        self.neighbours = max(1, int(min(most)))
+        neighbours = min(limits.get("max_k", _NEIGHBOURS), _NEIGHBOURS, self.count, values // 4)
+        self.batch, self.neighbours = max(1, batch), max(1, neighbours)
         self.pause = 1 / limits["rate_limit"] if limits.get("rate_limit") else 0.0
         self.findings: dict[str, Finding] = {}
         self.sent, self._next_call = 0, 0.0

@@ -147,9 +147,9 @@ def _print_experiment(experiment: "Experiment") -> None:
     print("\nWhoever holds an ensemble's files can compute its top singular vector. That should give")
     for name, ratio in experiment.predicted.items():
         print(f"  1 + sqrt(d / lm) = {ratio:.3f} for the {name}")
-    print("So it beats few sketches, and even the paper's l on about one such query in 1,000.")
+    print("So it beats few sketches, and now and then even the paper's l: see docs/audit.md.")
     if experiment.passed:
-        print("\nPASSED: both engines withstood the paper's attack, and the sampled engine all.")
+        print("\nPASSED: both engines withstood the paper's attack, and the sampled engine all the others.")
     else:
         print("\nFAILED: an engine left its bounds where it should not have.")
 
