@@ -154,6 +154,11 @@ def test_a_row_of_empty_cells_is_never_dropped_in_silence(tmp_path):
         assert load(tmp_path / "a.csv", CLEAN.replace("\nb", "\n,,,\nb")).vectors.tolist() == VECTORS
 
 
+def test_a_title_above_a_table_without_a_header(tmp_path):
+    with pytest.warns(InputWarning, match="taken for a title"):
+        assert load(tmp_path / "a.csv", "Results,,\n,,\n0.5,1.5,2.5\n").vectors.tolist() == [[0.5, 1.5, 2.5]]
+
+
 def test_a_column_of_numbers_and_text_is_pointed_out(tmp_path):
     with pytest.warns(InputWarning, match="'b' mixes numbers and text"):
         load(tmp_path / "a.csv", "a,b\n0.5,low\n1.5,0.5\n2.5,high\n")

@@ -57,7 +57,7 @@ class DelimitedTable(TextTable):
         self.notes += ["decimal commas"] * (self._decimal == ",") + ["no header"] * (not self.has_names)
         if titles:
             self.notes.append(f"{titles} line(s) above the table passed over, from {shown(rows[0][0])}")
-        if titles and not self.has_names and not rows[titles - 1][0].startswith("#"):
+        if titles and not self.has_names and not rows[titles - 1][0].startswith(("#", "sep=")):
             warn(
                 f"{self.name}: {shown(self._delimiter.join(rows[titles - 1]))} does not fit the rows "
                 "below it and was "
@@ -128,13 +128,15 @@ class DelimitedTable(TextTable):
     def _records(self) -> Generator[Record, None, None]:
         hollow: list[int] = []
         record = None
+        is_below_title = self._skipped > 0 and not self.has_names
         with closing(_dialect.records(self._text, self._delimiter, hollow)) as records:
             for _ in itertools.islice(records, self._skipped):
                 hollow.clear()
             for record in records:
-                if hollow:
+                if hollow and not is_below_title:
                     self._question_hollow_row(hollow[0])
-                    hollow.clear()
+                hollow.clear()
+                is_below_title = False
                 yield record
         if record is not None and self.has_names:
             first_cell = cells_of(record[1], self._delimiter)[0].strip()
