@@ -91,11 +91,11 @@ class CheckingUser(FastHttpUser):
         ) as response:
             meta = response.request_meta
             try:
-                if not response.status_code or not meta["response_length"]:
+                status = response.status_code
+                if not status or (status == 200 and meta["exception"]):
                     raise Fault(f"no answer ({type(meta['exception']).__name__})")
-                outcome = judge(
-                    request, response.status_code, response.headers, response.content, target.truths
-                )
+                body = response.content if meta["response_length"] else b""
+                outcome = judge(request, status, response.headers, body, target.truths)
             except Fault as fault:
                 tally.faults[f"{request.name}: {fault}"] += 1
                 response.failure(str(fault))
