@@ -2,10 +2,13 @@
 
 import http.client
 import json
+import os
 import socket
+import sys
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.servers import serve, wait_until
@@ -125,3 +128,14 @@ def test_a_large_body_and_a_large_answer_arrive_whole(busy, heavy_file):
         for encoding, decode in (("float", np.array), ("base64", from_base64)):
             body = {"id": "7", "bounds": True, "encoding": encoding, "delta": 1e-9}
             assert_distances(client.post("/v1/distances", json=body).json(), truth, 0.1, decode)
+
+
+def test_only_the_workers_give_up_priority(busy):
+    process = psutil.Process(busy.process.pid)
+    with connect(busy, OTHER) as client:
+        client.post("/v1/search", json={"id": "0"})
+    own = os.getpriority(os.PRIO_PROCESS, 0)
+    assert process.nice() == own
+    if sys.platform == "linux":
+        lowered = [t for t in process.threads() if os.getpriority(os.PRIO_PROCESS, t.id) == min(own + 5, 19)]
+        assert len(lowered) >= 2  # the worker, and the thread that reloads

@@ -5,20 +5,29 @@ import ctypes
 import platform
 
 _LIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGE_BYTES = 16 << 20
 _DELAY_SECONDS = 1
 
 
-def keep_working_memory() -> None:
-    """By default the arrays of every all-n query go back to the system, and are faulted in page by page."""
+def configure_allocator() -> None:
+    """Call before any thread starts."""
     if _LIBC:
+        # With a heap for each thread, memory would settle at the sum of their peaks.
+        _LIBC.mallopt(_M_ARENA_MAX, 1)
+        # Or the arrays of every all-n query go back to the system, and are faulted in again page by page.
         _LIBC.mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
         _LIBC.mallopt(_M_TRIM_THRESHOLD, _LARGE_BYTES)
 
 
+def trim() -> None:
+    """Give back free memory, also from the middle of the heap."""
+    if _LIBC:
+        _LIBC.malloc_trim(ctypes.c_size_t(0))
+
+
 class Trimmer:
-    """glibc keeps what a thread frees for that thread, so memory would settle at the sum of their peaks."""
+    """Trims soon after a large request, off the event loop, and once a second at most."""
 
     def __init__(self) -> None:
         self._due = False
@@ -30,5 +39,4 @@ class Trimmer:
 
     def _trim(self) -> None:
         self._due = False
-        if _LIBC:
-            asyncio.get_running_loop().run_in_executor(None, _LIBC.malloc_trim, ctypes.c_size_t(0))
+        asyncio.get_running_loop().run_in_executor(None, trim)

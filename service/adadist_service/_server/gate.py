@@ -77,9 +77,9 @@ class Gate:
             # After a timeout or an unanswered Expect, what the client sends next cannot be told from a body.
             close = problem.status == 408 or b"expect" in headers
             await _send_problem(problem, request_id, close, send_stamped)
-        self._record(
-            scope["method"], route, status, problem, request_id, address, time.perf_counter() - start
-        )
+        # Later, because uvloop writes the answer only when this turn of the loop ends.
+        facts = (scope["method"], route, status, problem, request_id, address, time.perf_counter() - start)
+        asyncio.get_running_loop().call_soon(self._record, *facts)
 
     def _record(
         self,

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adadist import Index
+from adadist_service._server.allocator import trim
 
 if TYPE_CHECKING:
     from adadist_service.cluster import Cluster
@@ -60,3 +61,4 @@ class IndexHolder:
             self._cluster.release(index)
         else:
             index.close()
+        trim()

@@ -20,11 +20,12 @@ import uvicorn
 
 from adadist import AdadistError, Index, InputError
 from adadist_service._server.access import ApiKeys
-from adadist_service._server.allocator import keep_working_memory
+from adadist_service._server.allocator import configure_allocator
 from adadist_service._server.app import create_app
 from adadist_service._server.connection import GuardedConnection
 from adadist_service._server.holder import IndexHolder
 from adadist_service._server.logs import configure_logging, log
+from adadist_service._server.scheduler import give_way_to_event_loop
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 
@@ -36,6 +37,7 @@ def run_server(
     path: Path, settings: Settings, on_ready: Callable[[str, Service], None] | None = None
 ) -> None:
     """Serve until SIGTERM or SIGINT. The port opens only once the index is verified and warm."""
+    configure_allocator()
     configure_logging(settings.log_level)
     hangups: queue.SimpleQueue[None] = queue.SimpleQueue()  # the one queue that a signal handler may use
     if hasattr(signal, "SIGHUP"):
@@ -59,11 +61,8 @@ def run_server(
         server = _Server(service, on_ready)
         with _naming_the_address(settings):
             listener.listen(_BACKLOG)
-        # The event loop waits this long for the GIL whenever a worker is running Python.
-        sys.setswitchinterval(0.001)
         # A full collection would otherwise walk all of Numba's objects, and stall every request meanwhile.
         gc.freeze()
-        keep_working_memory()
         server.run([listener])
 
 
@@ -118,6 +117,7 @@ def _describe(index: Index) -> dict[str, Any]:
 
 
 def _reload_on(hangups: "queue.SimpleQueue[None]", service: Service) -> None:
+    give_way_to_event_loop()
     while True:
         hangups.get()
         while not hangups.empty():

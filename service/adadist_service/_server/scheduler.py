@@ -6,6 +6,8 @@ and so do the jobs of one lane. However much a lane holds, it delays another by 
 
 import asyncio
 import contextlib
+import os
+import sys
 import threading
 import time
 from collections import deque
@@ -17,6 +19,14 @@ T = TypeVar("T")
 Steps: TypeAlias = Generator[None, None, T]
 
 _TURN_SECONDS = 0.01
+_NICENESS = 5
+
+
+def give_way_to_event_loop() -> None:
+    """Lower this thread's priority, or on busy cores the loop waits for a time slice at every event."""
+    if sys.platform == "linux":  # elsewhere niceness belongs to the whole process
+        with contextlib.suppress(OSError):
+            os.nice(_NICENESS)
 
 
 @dataclass(eq=False)
@@ -70,6 +80,7 @@ class Scheduler:
             return job
 
     def _work(self) -> None:
+        give_way_to_event_loop()
         while True:
             self._take_turn(self._next())
 
