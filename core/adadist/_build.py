@@ -25,6 +25,8 @@ from adadist.storage.sinks import FolderSink, MemorySink, Sink
 
 RunJobs = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
+_MOST_ROWS = 2_000_000_000  # a shard numbers its rows in 32 bits
+
 
 def no_progress(stage: str, done: int, total: int | None) -> None:
     """For callers that want no reports."""
@@ -163,6 +165,8 @@ def _write_rows(job: Job, sink: Sink) -> tuple[int, bool, list[dict[str, Any]]]:
             fields[name].pad_to(count)
             fields[name].append(values)
         count += len(block.vectors)
+        if count > _MOST_ROWS:
+            raise InputError(f"a shard holds at most {_MOST_ROWS:,} vectors; use more shards")
         job.progress("reading", count, max(count, expected))
     if count == 0:
         raise InputError("there are no vectors to index")
@@ -198,7 +202,9 @@ def _whole(shards: list[Manifest]) -> Manifest:
 def _check_ids(dataset: Dataset, columns: list[Column]) -> None:
     if columns and (repeat := first_repeat(columns)):
         value, first, second = repeat
-        raise InputError(f"{dataset.locate(second)} repeats the id {shown(value)} of {dataset.locate(first)}")
+        raise InputError(
+            f"{dataset.locate(second)} repeats the id {shown(value)} of {dataset.locate(first)}; make the ids distinct, or choose others with --id-column or --no-ids"
+        )
 
 
 def _check_fit(job: Job, shards: int, room: int, where: str, in_memory: bool) -> None:

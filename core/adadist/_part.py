@@ -132,7 +132,9 @@ class Part:
         return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.engine.slots)
 
     def _sweep_exactly(self, job: Sweep) -> None:
-        rows = np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)
+        rows = (np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)).astype(
+            np.int32
+        )
         rows.flags.writeable = False  # as the engines' rows are, so that one compiled kernel serves both
         shares = self.workers.shares(len(rows) * job.queries.size, len(rows))
 

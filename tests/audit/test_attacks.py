@@ -9,7 +9,7 @@ from adadist.audit._attacks import correlate
 from adadist.audit._foil import PlainSketch
 from adadist.audit._stored import decode, top_singular_vector
 from adadist.kernels import sketch
-from adadist.kernels.cells import COARSE_ERROR, ERROR, STAT_COUNT
+from adadist.kernels.cells import COARSE_ERROR, ERROR, SLOT, STAT
 
 
 def test_both_attacks_on_answers_break_a_plain_sketch():
@@ -41,13 +41,14 @@ def test_decoding_gives_the_errors_that_the_build_recorded(metric, widths):
     assert len(starts) > 2
     for row in range(0, len(points), 97):
         slot = part.arrays["slots"][row]
-        cell = np.count_nonzero(starts <= slot) - 1
-        own = stats[STAT_COUNT * starts[cell] : STAT_COUNT * starts[cell + 1]].reshape(STAT_COUNT, -1)
+        cell = np.count_nonzero(starts[:, SLOT] <= slot) - 1
+        first, after = starts[cell : cell + 2]
+        own = stats[first[STAT] : after[STAT]].reshape(-1, after[SLOT] - first[SLOT])
         decodings = decode(part, row)[1]
         assert set(decodings) == widths
         for bits, decoded in decodings.items():
             recorded = (
-                own[ERROR if bits == 8 else COARSE_ERROR, slot - starts[cell]] * part.arrays["units"][cell]
+                own[ERROR if bits == 8 else COARSE_ERROR, slot - first[SLOT]] * part.arrays["units"][cell]
             )
             assert np.linalg.norm(points[row] - decoded, part.metric.p) == pytest.approx(recorded, rel=1e-4)
 

@@ -37,6 +37,8 @@ SHAPES = {
     "heavy tails": lambda x, rng: rng.standard_cauchy(x.shape),
     "mixed scales": lambda x, rng: x * 10.0 ** rng.uniform(-35, 35, (len(x), 1)),
     "tight clusters": lambda x, rng: x[rng.integers(9, size=len(x))] + 1e-6 * x,
+    "low rank": lambda x, rng: x[:, :5] @ x[:5],
+    "nearly low rank": lambda x, rng: x[:, :9] @ x[:9] + 0.3 * x,
     "one huge column": one_huge_column,
     "one huge point": one_huge_point,
     "constant columns": constant_columns,

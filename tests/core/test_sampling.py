@@ -2,13 +2,14 @@
 
 import functools
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
 from adadist import Index
-from adadist.engines.sampled import engine
+from adadist.engines.sampled import engine, shape
 from adadist.kernels.sweep import ROUNDS
 from tests.core.reference import truth
 
@@ -37,7 +38,9 @@ def awkward(pair, metric):
         point = rng.choice([-1.0, 1.0], DIMENSION)  # equal sizes make the variance bound an equality
         query = point * np.where(rng.random(DIMENSION) < (0.7 if pair == "aligned" else 0.5), 1, -1)
     vectors = np.tile([point, -point], (64, 1))
-    return Index.build(vectors, metric), query, truth(vectors[:2], query, metric)[0]
+    with mock.patch.object(shape, "MOST_AXES", 0):  # an axis along x would leave nothing to sample
+        index = Index.build(vectors, metric)
+    return index, query, truth(vectors[:2], query, metric)[0]
 
 
 def count_misses(pair, metric, rows):

@@ -9,7 +9,7 @@ from adadist._part import Part
 from adadist.audit._attacks import along, lengths
 from adadist.engines.sampled.partition import read_rows
 from adadist.index import Index
-from adadist.kernels.cells import CHUNK, SCALE, STAT_COUNT
+from adadist.kernels.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
 from adadist.kernels.jit import Array
 
 _SHARDS = 8  # whose sketches are studied
@@ -45,11 +45,12 @@ def _against_codes(parts: list[Part], length: float, rng: np.random.Generator) -
 
 
 def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
-    """A point's cell centre, and the point as its codes of each width give it. See `kernels.cells`."""
+    """Where a point's residual starts, and the point as its codes of each width give it. See `kernels.cells`."""
     arrays, size = part.arrays, part.manifest["dimension"]
     slot = int(arrays["slots"][row])
-    cell = int(np.searchsorted(arrays["starts"], slot, "right")) - 1
-    start, stop = arrays["starts"][cell : cell + 2]
+    cell = int(np.searchsorted(arrays["starts"][:, SLOT], slot, "right")) - 1
+    first, after = arrays["starts"][cell : cell + 2]
+    start, stop = int(first[SLOT]), int(after[SLOT])
     codes, at = arrays["codes"][size * start : size * stop], slot - start
     by_bits = {}  # below p = 1 the points are stored whole
     if codes.dtype == np.uint8:
@@ -59,9 +60,12 @@ def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
         by_bits = {4: 16 * high, 8: 16 * high + low}
     elif codes.dtype == np.int8:
         by_bits = {8: codes.reshape(size, -1)[:, at]}
-    scale = arrays["stats"][STAT_COUNT * start : STAT_COUNT * stop].reshape(STAT_COUNT, -1)[SCALE, at]
+    stats = (
+        arrays["stats"][first[STAT] : after[STAT]].reshape(-1, stop - start)[:, at] * arrays["units"][cell]
+    )
     centre, stretch = (arrays[name][cell].astype(np.float64) for name in ("centres", "stretches"))
-    return centre, {bits: centre + arrays["units"][cell] * scale * stretch * c for bits, c in by_bits.items()}
+    centre += stats[STAT_COUNT:] @ arrays["axes"][first[AXIS] : after[AXIS]]
+    return centre, {bits: centre + stats[SCALE] * stretch * codes for bits, codes in by_bits.items()}
 
 
 def top_singular_vector(part: Part, rng: np.random.Generator) -> Array:

@@ -2,7 +2,7 @@
 
     jit, lanes, power       how kernels are compiled, and explicit SIMD vectors
     exact, goal             float64 distances; what a query wants of the intervals (both engines)
-    cells, encode           the sampled engine's layout, and how it is written
+    cells, axes, encode     the sampled engine's layout, and how it is written
     sweep                   its query loop, which calls planner (cost), draw (luck) and passes (bounds)
     nibble_scan, float_scan the loops that read codes
     sketch                  the ensemble engine's estimators

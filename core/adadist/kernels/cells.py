@@ -2,7 +2,10 @@
 
 A cell is a run of *slots*, a multiple of `CHUNK` long; the last few may be padding, with row −1. For the
 point x in a slot, r = x − centre is its residual and y the residual that its codes decode to:
-y_j = unit · scale · stretch_j · code_j. Codes are coordinate-major within a cell, and their dtype says how:
+y_j = unit · scale · stretch_j · code_j. At p = 2 a cell may have a few orthonormal *axes*, along which its
+points spread most. A point's coordinates along them are stored whole, and r is only what is left.
+
+Codes are coordinate-major within a cell, and their dtype says how:
 
     uint8     p = 2      code = 16 · high + low, each nibble in −8…7 and stored plus 8. The plane of high
                          nibbles comes first. Byte b of a 64-byte chunk holds points b and 64 + b
@@ -16,7 +19,7 @@ from adadist.kernels.jit import Array
 
 CHUNK = 128
 
-# The rows of `Cells.stats`: float32, in the cell's unit. Errors and PEAK are rounded up.
+# The rows of a cell's stats: float32, in its unit. Errors and PEAK are rounded up. Then a row for each axis.
 SCALE = 0
 NORM = 1  # ‖r‖_p, or ‖r‖_p^p for p < 1
 ERROR = 2  # ‖r − y‖_p
@@ -25,39 +28,46 @@ MASS = 4  # ‖y‖_p^p
 PEAK = 5  # ‖y‖_∞^(p/2)
 STAT_COUNT = 6
 
+SLOT, AXIS, STAT = 0, 1, 2  # the columns of `Cells.starts`
+
 # Added, in the cell's unit, wherever float32 could have lost a value to underflow.
 TINY = 1e-30
 
 
 class Cells(NamedTuple):
     codes: Array  # flat; a cell begins at its first slot times d
-    stats: Array  # flat; a cell's (STAT_COUNT, width) table begins at its first slot times STAT_COUNT
+    stats: Array  # flat; a (STAT_COUNT + axes, width) table for each cell
     rows: Array  # the row in each slot
-    starts: Array  # each cell's first slot, then the number of slots
+    starts: Array  # (cells + 1, 3): where each cell's slots, axes and stats begin
+    axes: Array  # float32 (all cells' axes, d)
     centres: Array  # float32 (cells, d)
     stretches: Array  # float32 (cells, d), at least 1: gives unusually wide columns coarser steps
     units: Array  # float64: the largest |r_j| in each cell, so that float32 stats fit at any scale
 
 
 class Cell(NamedTuple):
-    """One cell's share of `Cells`."""
+    """One cell's share of `Cells`, as one query sees it. u is the query's residual."""
 
     stats: Array
     centre: Array
     stretch: Array
     unit: float
     width: int
+    mass: float  # U = ‖u‖_p^p
+    along: float  # the query's squared distance from the centre along the axes
+    base: Array  # and from each point
 
 
 class Scratch(NamedTuple):
     """Working arrays of one sweep. The first group has an entry a coordinate, the second one a slot."""
 
-    offset: Array  # u = query − centre
+    offset: Array  # u
     shares: Array  # |u_j|^p / Σ |u|^p
     tickets: Array  # 65,536 · the chance that a coordinate is drawn
     luck: Array
     drawn: Array  # the coordinates that a pass reads
     weights: Array  # 1 / chance, for each of those
+    picked: Array  # (3, d): u_j / π_j for each of those, its stretch, and its weight in whole steps
     starts: Array  # where each row to be scanned begins in the codes
     bytes: Array  # its weight in the integer scan
     terms: Array  # its three numbers in the float scan

@@ -95,7 +95,7 @@ def _chances_up_to_one(scratch: Scratch, precision: float, log_odds: float) -> t
             share = shares[j] if shares[j] < limit else np.float32(0)
             mass += share
             squares += share * share
-        deviation = (precision**2 / (2 * log_odds) + squares) / (mass + precision / 3)
+        deviation = (precision**2 / (2 * log_odds) + np.float64(squares)) / (np.float64(mass) + precision / 3)
     inverse, variance = np.float32(1 / deviation), 0.0
     for j in range(shares.size):
         tickets[j] = _tickets(shares[j] * inverse)
@@ -128,7 +128,7 @@ def draw_coordinates(scratch: Scratch, chances: Draw, state: Array) -> Draw:
         count += np.uint64(luck[j] < tickets[j])
     for c in range(count):
         weights[c] = _ALWAYS / tickets[drawn[c]]
-    return Draw(np.int64(count), chances.variance, chances.deviation)
+    return Draw(np.int64(count).item(), chances.variance, chances.deviation)
 
 
 @step

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from adadist.kernels.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY
+from adadist.kernels.axes import remove_axis
+from adadist.kernels.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, STAT_COUNT, TINY
 from adadist.kernels.exact import Points, power_sum
 from adadist.kernels.jit import Array, kernel, step
 
@@ -39,8 +40,9 @@ def _rounded_up(value: float) -> float:
 
 @kernel
 def quantise(
-    points: Points, rows: Array, centre: Array, stretch: Array, unit: float, codes: Array, stats: Array
-) -> None:
+    points: Points, rows: Array, centre: Array, axes: Array, stretch: Array, unit: float, codes: Array,
+    stats: Array,
+) -> None:  # fmt: skip
     """Write each row's 8-bit codes, point-major, and its column of `stats`. Below p = 1, only the norm."""
     size, p = centre.size, points.p
     residual, decoded, coarse, zeros = np.empty(size), np.empty(size), np.empty(size), np.zeros(size)
@@ -52,6 +54,8 @@ def quantise(
         factor = points.factors[rows[i]] if points.factors.size > 0 else 1.0
         for j in range(size):
             residual[j] = (vector[j] * factor - centre[j]) * (1 / unit)
+        for k in range(len(axes)):
+            stats[STAT_COUNT + k, i] = remove_axis(residual, axes[k])[0]
         stats[NORM, i] = _norm(residual, zeros, p)
         if p < 1.0:
             continue

@@ -47,7 +47,8 @@ class Span(NamedTuple):
 @inline
 def is_open(goal: Goal, cutoff: float, lower: float, upper: float) -> bool:
     too_wide = (lower <= cutoff) & (upper >= goal.ratio * lower)
-    return too_wide | ((lower <= goal.radius) & (goal.radius < upper))
+    # Bounds cross only when the luck was bad, and then it is worth repairing.
+    return too_wide | (upper < lower) | ((lower <= goal.radius) & (goal.radius < upper))
 
 
 @inline

@@ -32,7 +32,10 @@ def kernel(function: F) -> F:
 
 
 def step(function: F) -> F:
-    """Compile a function that only kernels call. It cannot allocate, and so pays no reference counting."""
+    """Compile a function that only kernels call.
+
+    It pays no reference counting, so it must not allocate, nor return an array.
+    """
     return cast(F, extending.register_jitable(_nrt=False, **_OPTIONS)(function))
 
 

@@ -1,14 +1,13 @@
 """One pass over a cell's codes, turned into intervals. docs/guarantee.md proves each bound used here.
 
-Throughout, u = query − centre and `mass` is U = ‖u‖_p^p. A pass only ever narrows an interval, and a
-bound that overflowed to NaN is ignored.
+A pass only ever narrows an interval, and a bound that overflowed to NaN is ignored.
 """
 
 import math
 
 import numpy as np
 
-from adadist.kernels.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY, Cell, Scratch
+from adadist.kernels.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY, Cell, Scratch
 from adadist.kernels.draw import Draw, bernstein
 from adadist.kernels.exact import level_of
 from adadist.kernels.float_scan import ROUNDING, add_float_rows
@@ -19,6 +18,7 @@ from adadist.kernels.nibble_scan import add_nibble_rows
 SAMPLE, COARSE, FINE = 0, 1, 2  # the kinds of pass; COARSE reads the high nibbles, and must precede FINE
 
 _STORED = 1e-6  # covers float32 rounding of the stored norms and scales, and of u
+_SKEW = 4e-6  # covers that of the axes, which leaves them not quite orthonormal
 
 
 @inline
@@ -41,23 +41,27 @@ def first_guess(own: float, norm: float, p: float) -> float:
 
 
 @inline
-def norm_terms(cell: Cell, mass: float, p: float) -> tuple[float, float]:
+def norm_terms(cell: Cell, p: float) -> tuple[float, float]:
     """u's counterpart of the NORM stat, and the unit of that stat."""
-    return (mass ** (1 / p), cell.unit) if p >= 1.0 else (mass, cell.unit**p)
+    return (cell.mass ** (1 / p), cell.unit) if p >= 1.0 else (cell.mass, cell.unit**p)
 
 
 @step
-def triangle_bounds(cell: Cell, mass: float, p: float, span: Span) -> None:
+def triangle_bounds(cell: Cell, p: float, span: Span) -> None:
     """Begin each interval from the triangle inequality, which reads no codes."""
-    norms, (own, unit) = cell.stats[NORM], norm_terms(cell, mass, p)
+    norms, (own, unit) = cell.stats[NORM], norm_terms(cell, p)
     for i in range(cell.width):
         norm = norms[i] * unit
         slack = _STORED * (own + norm) + TINY * unit
         lower, upper = abs(own - norm) - slack, own + norm + slack
         lower = lower if lower > 0 else 0.0
-        span.estimate[i] = first_guess(own, norm, p)
-        span.lower[i] = (lower * lower if p == 2.0 else lower) if span.rows[i] >= 0 else np.nan
-        span.upper[i] = upper * upper if p == 2.0 else upper
+        if p == 2.0:
+            skew = _SKEW * (cell.base[i] + cell.along)
+            lower, upper = lower * lower + cell.base[i] - skew, upper * upper + cell.base[i] + skew
+        span.estimate[i] = first_guess(own, norm, p) + cell.base[i]
+        span.lower[i], span.upper[i] = lower if lower > 0 else 0.0, upper
+    for i in range(cell.width - CHUNK, cell.width):
+        span.lower[i] = span.lower[i] if span.rows[i] >= 0 else np.nan
 
 
 @step
@@ -66,37 +70,42 @@ def _round_weights(cell: Cell, scratch: Scratch, size: int) -> tuple[int, float,
 
     Returns the length of the list, the value of one step, and the ℓ2 norm of what rounding changed.
     """
-    drawn, weights, stretch = scratch.drawn, scratch.weights, cell.stretch
-    squares, heaviest, heft = 0.0, 0.0, 0.0
+    drawn, weights, stretch, steps = scratch.drawn, scratch.picked[0], scratch.picked[1], scratch.picked[2]
+    if size == cell.stretch.size:  # the same as below, but in vector instructions
+        for j in range(size):
+            weights[j], stretch[j] = scratch.weights[j] * scratch.offset[j], cell.stretch[j]
+    else:
+        for c in range(size):
+            weights[c], stretch[c] = scratch.weights[c] * scratch.offset[drawn[c]], cell.stretch[drawn[c]]
+    squares, heaviest, heft = 0.0, 0, 0.0
     for c in range(size):
-        weight = weights[c] * scratch.offset[drawn[c]]
-        stretched = abs(weight) * stretch[drawn[c]]
-        squares += weight * weight
+        stretched = abs(weights[c]) * stretch[c]
+        squares += weights[c] * weights[c]
         heft += stretched
-        heaviest = stretched if stretched > heaviest else heaviest
-    if heaviest == 0:
+        heaviest = max(heaviest, np.float64(stretched).view(np.int64))  # the integer maximum vectorises
+    if heft == 0:
         return 0, 0.0, 0.0
     # The last term keeps the list shorter than 3d.
-    one = max(min(heaviest, 4 * math.sqrt(squares / size)), heft / stretch.size) / 127
-    count, lost = 0, 0.0
+    largest = min(np.int64(heaviest).view(np.float64), 4 * math.sqrt(squares / size))
+    one, lost = max(largest, heft / cell.stretch.size) / 127, 0.0
     for c in range(size):
-        j = drawn[c]
-        weight = weights[c] * scratch.offset[j]
-        rounded = np.rint(weight * stretch[j] * (1 / one))
-        lost += (rounded * one / stretch[j] - weight) ** 2
-        steps, start = np.int64(rounded), j * (cell.width // 2)
-        while abs(steps) > 127:
-            part = 127 if steps > 0 else -127
-            scratch.starts[count], scratch.bytes[count] = start, part
-            count, steps = count + 1, steps - part
-        scratch.starts[count], scratch.bytes[count] = start, steps
-        count += steps != 0
-    return count, one, math.sqrt(lost)
+        steps[c] = np.rint(weights[c] * stretch[c] * (1 / one))
+        lost += (steps[c] * one / stretch[c] - weights[c]) ** 2
+    starts, small, count = scratch.starts, scratch.bytes, np.uint64(0)
+    for c in range(size):
+        left, start = np.int64(steps[c]), drawn[c] * (cell.width // 2)
+        while abs(left) > 127:
+            part = 127 if left > 0 else -127
+            starts[count], small[count] = start, part
+            count, left = count + np.uint64(1), left - part
+        starts[count], small[count] = start, left
+        count += np.uint64(left != 0)
+    return np.int64(count).item(), one, math.sqrt(lost)
 
 
 @step
 def _nibble_pass(
-    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
     scratch: Scratch, span: Span,
 ) -> int:  # fmt: skip
     """p = 2: ‖u − r‖² = U + ‖r‖² − 2⟨u, y⟩ − 2⟨u, r − y⟩, the last term bounded by Cauchy–Schwarz."""
@@ -110,28 +119,34 @@ def _nibble_pass(
         low = codes[codes.size // 2 :]
         add_nibble_rows(low, scratch.starts, scratch.bytes, count, 1.0, scratch.integers, sums)
 
-    own, floor = math.sqrt(mass), (TINY * unit) ** 2
+    mass, base, own, floor = (
+        cell.mass,
+        cell.base,
+        math.sqrt(cell.mass),
+        (TINY * unit) ** 2 + _SKEW * cell.along,
+    )
     norms, scales, peaks = cell.stats[NORM], cell.stats[SCALE], cell.stats[PEAK]
     errors = cell.stats[COARSE_ERROR if kind == COARSE else ERROR]
     for i in range(width):
         norm, error = norms[i] * unit, errors[i] * unit
         decoded, apart = (norm + error) * (1 + _STORED), mass + norm * norm
-        radius = 2 * (own * error + lost * decoded) + _STORED * apart + floor
+        radius = 2 * (own * error + lost * decoded) + _STORED * apart + _SKEW * base[i] + floor
         if kind == SAMPLE:
             variance = 4 * draw.variance * mass * decoded * decoded
             radius += bernstein(variance, 2 * draw.deviation * own * unit * peaks[i], log_odds)
-        estimate = apart - 2 * one * unit * scales[i] * sums[i]
+        estimate = base[i] + apart - 2 * one * unit * scales[i] * sums[i]
         _narrow(span, i, estimate, estimate - radius, estimate + radius)
     return count * width // (1 if kind == SAMPLE else 2)
 
 
 @step
 def _byte_pass(
-    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
     scratch: Scratch, span: Span,
 ) -> int:  # fmt: skip
     """1 ≤ p < 2: bound ‖u − y‖_p, then widen by the coding error, by Minkowski's inequality."""
-    width, unit, own, sums = cell.width, cell.unit, mass ** (1 / p), scratch.sums[: cell.width]
+    width, unit, mass, sums = cell.width, cell.unit, cell.mass, scratch.sums[: cell.width]
+    own = mass ** (1 / p)
     common = max(own, unit)  # in this unit no value exceeds 1, so float32 cannot overflow
     drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
     for c in range(draw.size):
@@ -177,11 +192,11 @@ def _byte_pass(
 
 @step
 def _float_pass(
-    codes: Array, cell: Cell, query: Array, mass: float, p: float, kind: int, draw: Draw, log_odds: float,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
     scratch: Scratch, span: Span,
 ) -> int:  # fmt: skip
     """p < 1: the rows hold x itself, so only sampling and rounding widen the interval."""
-    width, sums = cell.width, scratch.sums[: cell.width]
+    width, mass, sums = cell.width, cell.mass, scratch.sums[: cell.width]
     drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
     for c in range(draw.size):
         j, weight = scratch.drawn[c], scratch.weights[c]

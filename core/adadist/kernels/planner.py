@@ -44,13 +44,13 @@ def can_sample(dimension: int, p: float, log_odds: float) -> bool:
 
 
 @step
-def describe_probes(cell: Cell, mass: float, p: float, span: Span, count: int, probes: Array) -> float:
+def describe_probes(cell: Cell, p: float, span: Span, count: int, probes: Array) -> float:
     """For some of the `count` chosen points, write a row of `probes`: the estimate, the error at
     precision 1, the error that stays after any pass, and that after a coarse one.
 
     Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
     """
-    own, spike, second = mass ** (1 / p), 0.0, 0.0
+    mass, own, spike, second = cell.mass, cell.mass ** (1 / p), 0.0, 0.0
     for k in range(PROBES):
         i = span.chosen[k * count // PROBES]
         estimate, norm = max(span.estimate[i], span.lower[i]), cell.stats[NORM, i] * cell.unit

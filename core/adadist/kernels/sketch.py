@@ -128,7 +128,7 @@ def median_of_norms(
 
 
 @inline
-def _count_up_to(sizes: Array, limit: float) -> float:
+def _count_up_to(sizes: Array, limit: np.float32) -> float:
     first, second = fill16(0), fill16(0)
     for i in range(0, sizes.size, 32):
         first, second = (

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from adadist.kernels import planner
-from adadist.kernels.cells import NORM, STAT_COUNT, Cell, Cells, Scratch
+from adadist.kernels.axes import split_query
+from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
 from adadist.kernels.draw import draw_coordinates, set_chances, set_shares, take_all
 from adadist.kernels.exact import Points, exact_level, power_sum
 from adadist.kernels.goal import Goal, Span, Tally, count_open, list_open, promote, settle
@@ -37,24 +38,25 @@ def _pilot_spread(points: Points, query: Array, span: Span, count: int, tally: T
 
 
 @step
-def _seen_spread(cell: Cell, mass: float, p: float, span: Span) -> float:
+def _seen_spread(cell: Cell, p: float, span: Span) -> float:
     """How far off the first guesses turned out to be: the next cell is planned on this."""
-    (own, unit), squares, count = norm_terms(cell, mass, p), 0.0, 0
+    (own, unit), squares, count = norm_terms(cell, p), 0.0, 0
     for i in range(0, cell.width, 32):
         if span.lower[i] >= 0:
-            squares += (span.estimate[i] / first_guess(own, cell.stats[NORM, i] * unit, p) - 1) ** 2
+            guess = first_guess(own, cell.stats[NORM, i] * unit, p) + cell.base[i]
+            squares += (span.estimate[i] / guess - 1) ** 2
             count += 1
     return math.sqrt(squares / count)
 
 
 @step
 def _tighten(
-    points: Points, codes: Array, cell: Cell, query: Array, mass: float, goal: Goal, tally: Tally, q: int,
+    points: Points, codes: Array, cell: Cell, query: Array, goal: Goal, tally: Tally, q: int,
     span: Span, log_odds: float, state: Array, scratch: Scratch, probes: Array, spreads: Array,
 ) -> None:  # fmt: skip
     p, dimension = points.p, query.size
     one_pass = planner.full_cost(p) * dimension * cell.width
-    samples = planner.can_sample(dimension, p, log_odds) and mass > 0
+    samples = planner.can_sample(dimension, p, log_odds) and cell.mass > 0
     rounds, kind, spread = 0, SAMPLE, spreads[q]
     while kind != FINE:
         cutoff = tally.cutoffs[q]
@@ -65,13 +67,13 @@ def _tighten(
             list_open(goal, cutoff, span)
             if not spread >= 0:
                 spread = _pilot_spread(points, query, span, count, tally)
-            spike = planner.describe_probes(cell, mass, p, span, count, probes)
+            spike = planner.describe_probes(cell, p, span, count, probes)
             sure = planner.sure_cost(goal, cutoff, cell, p, count, probes, spread)
             precision, left = planner.choose_precision(
                 goal, cutoff, cell, p, count, probes, spread, log_odds, sure
             )
             if left < planner.WORTHWHILE * sure:
-                set_shares(scratch, mass, p)
+                set_shares(scratch, cell.mass, p)
                 draw = set_chances(scratch, p, precision, spike, log_odds)
                 sampling = draw.size * planner.sample_cost(p) * cell.width + left < planner.WORTHWHILE * sure
         if sampling:
@@ -85,9 +87,10 @@ def _tighten(
             tally.work[1] += draw.size * cell.width
         if not sampling:
             kind = COARSE if p == 2.0 and kind == SAMPLE else FINE
-        tally.work[0] += read_codes(codes, cell, query, mass, p, kind, draw, log_odds, scratch, span)
+        read = read_codes(codes, cell, query, p, kind, draw, log_odds, scratch, span)
+        tally.work[0] += read + 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
         if samples:
-            spreads[q] = _seen_spread(cell, mass, p, span)
+            spreads[q] = _seen_spread(cell, p, span)
         if goal.keep > 0:
             promote(points, query, goal, tally, q, span)
 
@@ -103,19 +106,17 @@ def sweep(
     """
     size, widest = queries.shape[1], 0
     for c in range(cells.units.size):
-        widest = max(widest, cells.starts[c + 1] - cells.starts[c])
+        widest = max(widest, cells.starts[c + 1, SLOT] - cells.starts[c, SLOT])
     scratch = Scratch(
         aligned(size, np.float64), aligned(size, np.float32), aligned(size, np.int32),
         np.empty(size // 4 + 1, np.uint64), np.empty(size + 1, np.uint32), aligned(size, np.float64),
+        aligned(3 * size, np.float64).reshape(3, size),
         np.empty(3 * size + 64, np.int64), np.empty(3 * size + 64, np.int8),
         np.empty((size + 64, 3), np.float32), aligned(widest, np.float64), aligned(widest, np.int32),
         aligned(widest, np.float32), aligned(widest, np.float32),
     )  # fmt: skip
-    estimate, lower, upper = (
-        aligned(widest, np.float64),
-        aligned(widest, np.float64),
-        aligned(widest, np.float64),
-    )
+    levels = aligned(4 * widest, np.float64).reshape(4, widest)
+    estimate, lower, upper, base = levels[0], levels[1], levels[2], levels[3]
     chosen, keys = np.empty(widest + 1, np.int64), np.empty(widest)
     probes, spreads = np.empty((planner.PROBES, 4)), np.empty(len(queries))
     for q in range(spreads.size):
@@ -123,22 +124,20 @@ def sweep(
 
     for v in range(len(visits)):
         q, c = visits[v, 0], visits[v, 1]
-        query, start, stop = queries[q], cells.starts[c], cells.starts[c + 1]
-        width, centre = stop - start, cells.centres[c]
-        stats = cells.stats[STAT_COUNT * start : STAT_COUNT * stop].reshape(STAT_COUNT, width)
-        cell = Cell(stats, centre, cells.stretches[c], cells.units[c], width)
+        query, start, stop = queries[q], cells.starts[c, SLOT], cells.starts[c + 1, SLOT]
+        width, centre, unit = stop - start, cells.centres[c], cells.units[c]
+        axes = cells.axes[cells.starts[c, AXIS] : cells.starts[c + 1, AXIS]]
+        stats = cells.stats[cells.starts[c, STAT] : cells.starts[c + 1, STAT]].reshape(-1, width)
+        mass, along = split_query(query, centre, axes, stats, unit, points.p, scratch.offset, base)
+        cell = Cell(stats, centre, cells.stretches[c], unit, width, mass, along, base)
         span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], chosen, keys)
-        mass = power_sum(centre, 1.0, query, points.p, cell.stretch)
-        for j in range(size):
-            scratch.offset[j] = query[j] - centre[j]
-        triangle_bounds(cell, mass, points.p, span)
+        triangle_bounds(cell, points.p, span)
+        tally.work[0] += 4 * (1 + len(axes)) * (size + width)
         if allowed.size > 0:
             for i in range(width):
                 lower[i] = lower[i] if allowed[span.rows[i]] else np.nan
         codes = cells.codes[size * start : size * stop]
-        _tighten(
-            points, codes, cell, query, mass, goal, tally, q, span, log_odds, state, scratch, probes, spreads
-        )
+        _tighten(points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads)
         settle(points, query, goal, tally, q, span, start)
 
 

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from adadist._errors import StorageError
 from adadist.kernels.jit import Array
 from adadist.storage.sinks import Entry, file_of, map_array, size_of
@@ -94,7 +96,7 @@ def _checked(path: Path, file: BinaryIO, entry: Entry, verify: bool) -> Array:
         )
         raise StorageError(f"{path} {_LFS_CURE if start == _LFS_POINTER else cause}")
     array = map_array(file, entry)
-    if verify and hashlib.sha256(array.reshape(-1).data).hexdigest() != entry["sha256"]:
+    if verify and hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest() != entry["sha256"]:
         raise StorageError(f"{path} was altered: it does not match its checksum; {_CURE}")
     return array
 

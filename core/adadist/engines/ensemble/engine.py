@@ -28,7 +28,7 @@ class EnsembleEngine:
     ) -> None:
         self.points, self.arrays, self.parameters, self.metric = points, arrays, parameters, metric
         self.slots = len(points.vectors)
-        self.slot_of_row = np.arange(self.slots)
+        self.slot_of_row = np.arange(self.slots, dtype=np.int32)
         self.slot_of_row.flags.writeable = False
         self.projections = arrays["projections"].reshape(
             parameters["sketches"], self.slots, parameters["rows"]

@@ -7,13 +7,15 @@ import numpy as np
 from adadist._settings import Progress, Settings
 from adadist.engines.protocol import Parameters
 from adadist.engines.sampled.partition import partition, read_rows
+from adadist.engines.sampled.shape import column_stretches, principal_axes
 from adadist.kernels import encode
-from adadist.kernels.cells import CHUNK, STAT_COUNT
+from adadist.kernels.cells import CHUNK, SLOT, STAT_COUNT
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
 CELL_SIZE = 2048
+_SAMPLE = 256  # points from which a cell's shape is judged
 _CELL_BYTES = 1 << 27  # of codes; only very long vectors get smaller cells
 
 # Cells are formed within runs of rows, which bounds memory and keeps reads within the page cache.
@@ -31,54 +33,48 @@ def build_cells(
     count, dimension = points.vectors.shape
     size = int(np.clip(_CELL_BYTES // (dimension * code_dtype(points.p).itemsize), CHUNK, CELL_SIZE))
     run = int(np.clip(_RUN_BYTES // (4 * dimension * CHUNK) * CHUNK, 16 * CELL_SIZE, _RUN_ROWS))
-    slot, cells = 0, 0
-    sink.append("starts", np.zeros(1, np.int64))
+    starts, cells = np.zeros(3, np.int64), 0
+    sink.append("starts", starts[None])
     for start in range(0, count, run):
         progress("encoding", start, count)
-        slots = np.empty(min(run, count - start), np.int64)
+        slots = np.empty(min(run, count - start), np.int32)
         for rows in partition(points, start, start + len(slots), size):
-            slots[rows - start] = slot + np.arange(len(rows))
-            slot, cells = slot + _write_cell(points, rows, sink), cells + 1
-            sink.append("starts", np.array([slot]))
-            progress("encoding", min(slot, count), count)
+            slots[rows - start] = starts[SLOT] + np.arange(len(rows))
+            starts, cells = starts + _write_cell(points, rows, sink), cells + 1
+            sink.append("starts", starts[None])
+            progress("encoding", min(int(starts[SLOT]), count), count)
         sink.append("slots", slots)
     return {"cells": cells}
 
 
-def _write_cell(points: Points, rows: Array, sink: Sink) -> int:
+def _write_cell(points: Points, rows: Array, sink: Sink) -> tuple[int, int, int]:
+    """Returns how many slots, axes and stats the cell took."""
     dimension, p, width = points.vectors.shape[1], points.p, -(-len(rows) // CHUNK) * CHUNK
     centre = np.empty(dimension, np.float32)
     unit = encode.centre_and_unit(points, rows, centre)
-    stretch = _stretch(points, rows, centre)
-    stats = np.zeros((STAT_COUNT, width), np.float32)
+    sample = ((read_rows(points, rows[:: len(rows) // _SAMPLE + 1]) - centre) / unit).astype(np.float32)
+    axes = principal_axes(sample) if p == 2 else sample[:0]
+    stretch = column_stretches(sample - sample @ axes.T @ axes)
+    stats = np.zeros((STAT_COUNT + len(axes), width), np.float32)
     codes = np.zeros((2, dimension, width // 2) if p == 2 else (dimension, width), code_dtype(p))
     for first in range(0, len(rows), CHUNK):
         chunk = rows[first : first + CHUNK]
-        chunk_codes, chunk_stats = (
+        own_codes, own_stats = (
             np.zeros((CHUNK, dimension), np.int16),
-            np.zeros((STAT_COUNT, CHUNK), np.float32),
+            np.zeros((len(stats), CHUNK), np.float32),
         )
-        encode.quantise(points, chunk, centre, stretch, unit, chunk_codes, chunk_stats)
-        stats[:, first : first + CHUNK] = chunk_stats
+        encode.quantise(points, chunk, centre, axes, stretch, unit, own_codes, own_stats)
+        stats[:, first : first + CHUNK] = own_stats
         if p == 2:
-            encode.pack_nibbles(chunk_codes, codes, first)
+            encode.pack_nibbles(own_codes, codes, first)
         else:
-            codes[:, first : first + len(chunk)] = (
-                chunk_codes[: len(chunk)] if p >= 1 else points.vectors[chunk]
-            ).T
+            by_point = own_codes[: len(chunk)] if p >= 1 else points.vectors[chunk]
+            codes[:, first : first + len(chunk)] = by_point.T
     sink.append("codes", codes.ravel())
     sink.append("stats", stats.ravel())
-    sink.append("rows", np.pad(rows, (0, width - len(rows)), constant_values=-1))
+    sink.append("rows", np.pad(rows.astype(np.int32), (0, width - len(rows)), constant_values=-1))
+    sink.append("axes", axes)
     sink.append("centres", centre[None])
     sink.append("stretches", stretch[None])
     sink.append("units", np.array([unit]))
-    return width
-
-
-def _stretch(points: Points, rows: Array, centre: Array) -> Array:
-    """A few wide columns would set each point's scale and leave the others no bits, so they get their own."""
-    residuals = np.abs(read_rows(points, rows[:: len(rows) // 48 + 1]) - centre)
-    spread = np.median(residuals, axis=0)
-    usual = 1.5 * float(np.quantile(spread, 0.9))
-    stretch: Array = np.clip(spread, usual, 16 * usual) / usual if usual > 0 else np.ones(len(centre))
-    return stretch.astype(np.float32)
+    return width, len(axes), stats.size

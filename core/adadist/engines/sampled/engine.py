@@ -40,7 +40,7 @@ class SampledEngine:
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
         p, cells = settings.metric.p, max(1, round(count / CELL_SIZE))
         slots, exact = -(-count // CHUNK) * CHUNK, 4 * count * dimension
-        stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 16) + 8 * cells * dimension
+        stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 8) + 8 * cells * dimension
         epsilon = settings.metric.norm_epsilon(settings.epsilon)
         read = count * bytes_per_point(dimension, p, epsilon, _log_odds(count, settings.delta))
         return Plan("sampled", "proved", exact + stored, round(read), exact, {"cells": cells})
