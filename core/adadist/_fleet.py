@@ -88,8 +88,11 @@ class Fleet:
         )
 
     def work(self, costs: Iterable[Cost], queries: int) -> Work:
-        read, coordinates, refined = map(sum, zip(*(cost.counts.tolist() for cost in costs), strict=True))
-        return Work(read, coordinates / (queries * self.starts[-1] * self.manifest["dimension"]), refined)
+        total = Cost()
+        for cost in costs:
+            total.add(cost.bytes_read, cost.coordinates, cost.refined)
+        whole = queries * self.starts[-1] * self.manifest["dimension"]
+        return Work(total.bytes_read, total.coordinates / whole, total.refined)
 
 
 def _open_all(refs: list[ShardRef], workers: Workers, verify: bool) -> list[Part]:

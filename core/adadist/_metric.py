@@ -45,29 +45,8 @@ class Metric:
         """The relative error in the ℓp norm that keeps the distance within 1 ± epsilon."""
         return math.sqrt(1 + epsilon) - 1 if self.cosine else epsilon
 
-    def to_distances(self, levels: Array) -> Array:
-        """Turn levels into distances, in place."""
-        self._convert(levels)
-        if self.p < 0.1 and np.isinf(levels).any():
+    def in_range(self, distances: Array) -> Array:
+        """Refuse distances that overflowed, which only a very small p can cause."""
+        if self.p < 0.1 and np.isinf(distances).any():
             raise InputError(f"some {self.name} distances are beyond the range of float64; use a larger p")
-        return levels
-
-    def last_level_within(self, distance: float) -> float:
-        """The largest level that is reported as `distance` or less, so that a radius includes its edge."""
-        low, high = 0, int(np.float64(np.finfo(np.float64).max).view(np.int64))
-        while low < high:  # positive floats sort as their bits do
-            trials = np.array([low + 1 + (high - low - 1) * i // 63 for i in range(64)])
-            inside = int(np.count_nonzero(self._convert(trials.view(np.float64).copy()) <= distance))
-            low = int(trials[inside - 1]) if inside else low
-            high = int(trials[inside]) - 1 if inside < len(trials) else high
-        return float(np.int64(low).view(np.float64))
-
-    def _convert(self, levels: Array) -> Array:
-        if self.cosine:
-            levels *= 0.5
-        elif self.p == 2:
-            np.sqrt(levels, out=levels)
-        elif self.p < 1:
-            with np.errstate(over="ignore"):
-                levels **= 1 / self.p
-        return levels
+        return distances

@@ -1,7 +1,7 @@
 """The contents of one shard, and the two sweeps that every kind of query is made of."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from adadist._metric import Metric
 from adadist._workers import Workers
 from adadist.engines import ENGINES
 from adadist.engines.protocol import Sweep
-from adadist.kernels.exact import Points, exact_levels
-from adadist.kernels.goal import Goal, gather, settle_rows
+from adadist.kernels.exact import Points, exact_distances, last_level_within
+from adadist.kernels.goal import Goal, rank, settle_rows
 from adadist.kernels.jit import Array
 from adadist.storage.columns import Column
 from adadist.storage.manifest import Manifest
@@ -35,9 +35,14 @@ class Accuracy:
 
 @dataclass
 class Cost:
-    """Bytes read, coordinates read and points refined."""
+    bytes_read: int = 0
+    coordinates: int = 0
+    refined: int = 0
 
-    counts: Array = field(default_factory=lambda: np.zeros(3, np.int64))
+    def add(self, bytes_read: int, coordinates: int, refined: int) -> None:
+        self.bytes_read += bytes_read
+        self.coordinates += coordinates
+        self.refined += refined
 
 
 class Part:
@@ -55,61 +60,57 @@ class Part:
 
     def exact(self, query: Array, rows: Array, cost: Cost) -> Array:
         """The exact distances to some rows."""
-        levels = np.empty(len(rows))
+        out = np.empty(len(rows))
         step = max(1, -(-len(rows) // self.workers.shares(len(rows) * len(query), len(rows))))
         self.workers.map(
-            lambda at: exact_levels(self.points, query, rows[at : at + step], levels[at : at + step]),
+            lambda at: exact_distances(self.points, query, rows[at : at + step], out[at : at + step]),
             range(0, len(rows), step),
         )
-        cost.counts += 4 * len(rows) * len(query), len(rows) * len(query), len(rows)
-        return self.metric.to_distances(levels)
+        cost.add(4 * len(rows) * len(query), len(rows) * len(query), len(rows))
+        return self.metric.in_range(out)
 
-    def intervals(
-        self, queries: Array, accuracy: Accuracy, cost: Cost, allowed: Array | None = None
-    ) -> Array:
-        """A (3, queries, n) array of values within 1 ± ε, lower and upper bounds; garbage where not allowed."""
-        out, epsilon = np.empty((3, len(queries), self.count)), accuracy.epsilon
+    def intervals(self, queries: Array, accuracy: Accuracy, cost: Cost) -> Array:
+        """A (3, queries, n) array of values within 1 ± ε, lower bounds and upper bounds."""
+        epsilon = accuracy.epsilon
         # Room for float64 rounding, which scaling to unit length magnifies between nearly parallel vectors.
         slack = min(5e-7 if self.metric.cosine else 1e-10, epsilon / 1e4)
         if epsilon <= self.engine.finest_epsilon or accuracy.delta < _LEAST_DELTA:
-            for q, query in enumerate(queries):
-                out[:, q] = self.exact(query, np.arange(self.count), cost) * [[1], [1 - slack], [1 + slack]]
-            return out
+            exact = np.array([self.exact(query, np.arange(self.count), cost) for query in queries])
+            return np.multiply.outer([1, 1 - slack, 1 + slack], exact)
         epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
         below, above = self.metric.level_factor(1 - epsilon), self.metric.level_factor(1 + epsilon)
-        job = self._job(queries, Goal(above / below, 0, 1.0, -1.0), allowed, accuracy)
+        job = self._job(queries, Goal(above / below, 0, 1.0, -1.0, below, slack), None, accuracy)
         self.engine.sweep(job)
-        for q, levels in enumerate(job.tallies[0].intervals):
-            gather(levels, self.engine.slot_of_row, below, above, slack, out[0, q], out[1, q], out[2, q])
         for tally in job.tallies:
-            cost.counts += tally.work
-        return self.metric.to_distances(out)
+            cost.add(*tally.work.tolist())
+        return self.metric.in_range(job.tallies[0].intervals)
 
     def nearest(
-        self,
-        queries: Array,
-        keep: int,
-        radius: float | None,
-        allowed: Array | None,
-        accuracy: Accuracy,
-        cost: Cost,
-    ) -> tuple[Array, Array, Array]:
-        """Unsorted candidates that include the `keep` nearest allowed points within `radius`: their rows and
-        levels (infinite where there is none), and the number of points within the radius."""
+        self, queries: Array, keep: int, radius: float | None, allowed: Array | None, accuracy: Accuracy, cost: Cost
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each query's `keep` nearest allowed points within `radius`, sorted.
+
+        Returns all queries' rows and distances end to end, where each query's begin, and how many points
+        each has within the radius.
+        """
         matches = self.count if allowed is None else int(np.count_nonzero(allowed))
-        level = -1.0 if radius is None else self.metric.last_level_within(radius)
-        goal = Goal(0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level)
+        level = -1.0 if radius is None else last_level_within(self.points, radius)
+        goal = Goal(0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level, 0.0, 0.0)
         job = self._job(queries, goal, allowed, accuracy)
         few = matches * 12 <= self.count or (radius is None and keep * 2 >= matches)
         if few or accuracy.delta < _LEAST_DELTA:
             self._sweep_exactly(job)
         else:
             self.engine.sweep(job)
-        tallies = job.tallies
-        for tally in tallies:
-            cost.counts += tally.work
-        rows, levels = np.hstack([t.rows for t in tallies]), np.hstack([t.levels for t in tallies])
-        return rows, levels, np.sum([tally.inside for tally in tallies], axis=0)
+        _, _, levels, rows, inside, _ = job.tallies[0]
+        for tally in job.tallies[1:]:
+            levels, rows = np.hstack([levels, tally.levels]), np.hstack([rows, tally.rows])
+            inside += tally.inside
+        for tally in job.tallies:
+            cost.add(*tally.work.tolist())
+        edges = np.empty(len(queries) + 1, np.int64)
+        rank(self.points, levels, rows, goal.keep, edges)
+        return rows.ravel()[: edges[-1]], self.metric.in_range(levels.ravel()[: edges[-1]]), edges, inside
 
     def describe(self, rows: Array, fields: tuple[str, ...]) -> tuple[list[str] | None, list[dict[str, Any]]]:
         """The stored ids, if there are any, and the metadata of some rows."""
@@ -121,15 +122,14 @@ class Part:
 
     def warm(self) -> None:
         query, cost, first = np.ones((1, self.manifest["dimension"])), Cost(), np.zeros(1, np.int64)
-        self.engine.sweep(self._job(query, Goal(0.0, 1, 1.0, -1.0), None, Accuracy(0.0, 0.5)))
-        self.nearest(query, 1, None, np.arange(self.count) == 0, Accuracy(0.0, 0.0), cost)
-        exact_levels(self.points, query[0], first, np.empty(1))
-        gather(np.ones((1, 3)), self.engine.slot_of_row[:0], 1.0, 1.0, 0.0, *np.empty((3, 0)))
+        self.engine.sweep(self._job(query, Goal(0.0, 1, 1.0, -1.0, 0.0, 0.0), None, Accuracy(0.0, 0.5)))
+        self.nearest(query, 0, 0.0, np.zeros(self.count, np.bool_), Accuracy(0.0, 0.5), cost)
+        exact_distances(self.points, query[0], first, np.empty(1))
         for column in filter(None, [self.ids, *self.fields.values()]):
             column.order(first, b"")
 
     def _job(self, queries: Array, goal: Goal, allowed: Array | None, accuracy: Accuracy) -> Sweep:
-        return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.engine.slots)
+        return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.count)
 
     def _sweep_exactly(self, job: Sweep) -> None:
         rows = (np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)).astype(
@@ -141,6 +141,6 @@ class Part:
         def settle(piece: tuple[Array, Any]) -> None:
             for q, query in enumerate(job.queries):
                 unknown = np.repeat([[0.0], [0.0], [np.inf]], len(piece[0]), axis=1)
-                settle_rows(self.points, query, job.goal, piece[1], q, piece[0], unknown, 0)
+                settle_rows(self.points, query, job.goal, piece[1], q, piece[0], unknown)
 
         self.workers.map(settle, [(piece, job.new_tally()) for piece in np.array_split(rows, shares)])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from adadist import _checks
@@ -28,15 +28,16 @@ class Workers:
 
     def map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
         """The caller works too, and takes back any piece that no thread has begun, so it never queues."""
-        futures: list[Future[object]] = []
-        if len(pieces) > 1:
-            pool = self._pool
-            if pool is None or self._owner != os.getpid():  # threads do not survive a fork
-                pool = ThreadPoolExecutor(max(self.threads - 1, 1), "adadist")
-                self._pool, self._owner = pool, os.getpid()
-            futures = [pool.submit(function, piece) for piece in pieces[1:]]
-        if pieces:
-            function(pieces[0])
+        if len(pieces) <= 1:
+            for piece in pieces:
+                function(piece)
+            return
+        pool = self._pool
+        if pool is None or self._owner != os.getpid():  # threads do not survive a fork
+            pool = ThreadPoolExecutor(max(self.threads - 1, 1), "adadist")
+            self._pool, self._owner = pool, os.getpid()
+        futures = [pool.submit(function, piece) for piece in pieces[1:]]
+        function(pieces[0])
         for piece, future in reversed(list(zip(pieces[1:], futures, strict=True))):
             if future.cancel():
                 function(piece)

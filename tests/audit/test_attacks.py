@@ -40,7 +40,7 @@ def test_decoding_gives_the_errors_that_the_build_recorded(metric, widths):
     starts, stats = part.arrays["starts"], part.arrays["stats"]
     assert len(starts) > 2
     for row in range(0, len(points), 97):
-        slot = part.arrays["slots"][row]
+        slot = part.arrays["rows"].tolist().index(row)
         cell = np.count_nonzero(starts[:, SLOT] <= slot) - 1
         first, after = starts[cell : cell + 2]
         own = stats[first[STAT] : after[STAT]].reshape(-1, after[SLOT] - first[SLOT])

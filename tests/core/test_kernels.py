@@ -67,12 +67,12 @@ def test_twin_float_scan_stays_within_its_rounding_allowance(p, paired):
     rng, dimension, width, count = np.random.default_rng(0), 40, 128, 601
     codes = rng.integers(-127, 128, (dimension, width), dtype=np.int8)
     scales, rows = rng.random(width, np.float32) / 127, rng.integers(dimension, size=count)
-    terms = rng.random((count + 8, 3), np.float32)
+    terms = rng.random((count + 12, 3), np.float32)
     terms[:, 2] = 0  # codes are residuals, so their origin is zero
     values, (weights, targets, _) = (codes[rows] * scales).astype(np.float64), terms[:count].T[:, :, None]
     to_target, to_origin = (weights * np.abs(values - point) ** p for point in (targets, 0))
     sums = np.empty(width)
-    starts = np.pad(rows * width, (0, 8))
+    starts = np.pad(rows * width, (0, 12))
     float_rows(codes.ravel(), scales, starts, terms, count, p, paired, np.empty(width, np.float32), sums)
     error = np.abs(sums - (to_target - paired * to_origin).sum(axis=0))
     assert np.all(error <= float_scan.ROUNDING * (to_target + paired * to_origin).sum(axis=0))

@@ -47,7 +47,7 @@ def _against_codes(parts: list[Part], length: float, rng: np.random.Generator) -
 def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
     """Where a point's residual starts, and the point as its codes of each width give it. See `kernels.cells`."""
     arrays, size = part.arrays, part.manifest["dimension"]
-    slot = int(arrays["slots"][row])
+    slot = int((arrays["rows"] == row).argmax())
     cell = int(np.searchsorted(arrays["starts"][:, SLOT], slot, "right")) - 1
     first, after = arrays["starts"][cell : cell + 2]
     start, stop = int(first[SLOT]), int(after[SLOT])

@@ -14,6 +14,8 @@ from adadist.kernels.goal import Goal, Tally
 from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
+_NO_ROW = 2**62  # in a heap's empty places
+
 Parameters = dict[str, Any]
 
 
@@ -39,27 +41,25 @@ class Sweep:
     delta: float
     rng: np.random.Generator | None
     workers: Workers
-    slots: int
+    count: int  # of points
     tallies: list[Tally] = field(default_factory=list)
 
     def new_tally(self) -> Tally:
-        count, keep = len(self.queries), self.goal.keep
+        queries, goal = len(self.queries), self.goal
         if self.tallies:
-            cutoffs, intervals = self.tallies[0].cutoffs, self.tallies[0].intervals
+            cutoffs, intervals = self.tallies[0][:2]
         else:
-            every_point, radius = self.goal.ratio > 0, self.goal.radius
-            cutoffs = np.full(count, np.inf if radius < 0 else radius if keep else -1.0)
-            intervals = np.empty((count, self.slots if every_point else 0, 3))
-        heaps = np.full((count, keep), np.inf), np.full((count, keep), np.iinfo(np.int64).max)
-        self.tallies.append(
-            Tally(cutoffs, intervals, *heaps, np.zeros(count, np.int64), np.zeros(3, np.int64))
-        )
-        return self.tallies[-1]
+            cutoffs, intervals = np.empty(queries), np.empty((3, queries, self.count if goal.ratio > 0 else 0))
+            cutoffs.fill(np.inf if goal.radius < 0 else goal.radius if goal.keep else -1.0)
+        levels, rows = np.empty((queries, goal.keep)), np.empty((queries, goal.keep), np.int64)
+        levels.fill(np.inf)
+        rows.fill(_NO_ROW)
+        tally = Tally(cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(3, np.int64))
+        self.tallies.append(tally)
+        return tally
 
 
 class Engine(Protocol):
-    slots: int  # the length of its interval arrays
-    slot_of_row: Array
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
 
     def sweep(self, job: Sweep) -> None:

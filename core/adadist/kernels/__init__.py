@@ -1,6 +1,7 @@
 """Numba loops: arrays in, arrays out, no GIL. Internal.
 
     jit, lanes, power       how kernels are compiled, and explicit SIMD vectors
+    pairs                   heaps and sorting
     exact, goal             float64 distances; what a query wants of the intervals (both engines)
     cells, axes, encode     the sampled engine's layout, and how it is written
     sweep                   its query loop, which calls planner (cost), draw (luck) and passes (bounds)

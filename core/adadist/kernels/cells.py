@@ -65,6 +65,7 @@ class Scratch(NamedTuple):
     shares: Array  # |u_j|^p / Σ |u|^p
     tickets: Array  # 65,536 · the chance that a coordinate is drawn
     luck: Array
+    flags: Array
     drawn: Array  # the coordinates that a pass reads
     weights: Array  # 1 / chance, for each of those
     picked: Array  # (3, d): u_j / π_j for each of those, its stretch, and its weight in whole steps

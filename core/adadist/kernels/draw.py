@@ -12,6 +12,7 @@ import numpy as np
 from adadist.kernels.cells import Scratch
 from adadist.kernels.jit import Array, inline, step
 from adadist.kernels.lanes import load8, store
+from adadist.kernels.pairs import list_flagged
 from adadist.kernels.power import abs_power
 
 _ALWAYS = 65536
@@ -122,13 +123,13 @@ def draw_coordinates(scratch: Scratch, chances: Draw, state: Array) -> Draw:
     """Keep each coordinate with its chance, independently, and weigh it by the inverse."""
     tickets, drawn, weights = scratch.tickets, scratch.drawn, scratch.weights
     fill_random(state, scratch.luck)
-    luck, count = scratch.luck.view(np.uint16), np.uint64(0)
+    luck, flags = scratch.luck.view(np.uint16), scratch.flags
     for j in range(tickets.size):
-        drawn[count] = j
-        count += np.uint64(luck[j] < tickets[j])
+        flags[j] = luck[j] < tickets[j]
+    count = list_flagged(flags, tickets.size, drawn)
     for c in range(count):
         weights[c] = _ALWAYS / tickets[drawn[c]]
-    return Draw(np.int64(count).item(), chances.variance, chances.deviation)
+    return Draw(count, chances.variance, chances.deviation)
 
 
 @step

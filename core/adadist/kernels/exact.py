@@ -1,5 +1,6 @@
 """Exact levels, in float64, from differences: the reference that every interval is about."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -64,10 +65,37 @@ def exact_level(points: Points, row: int, query: Array, next_row: int) -> float:
     return 0.0 if cosine and result < PARALLEL else level_of(result, points.p)
 
 
+@step
+def to_distances(points: Points, levels: Array) -> None:
+    """Turn levels into distances, in place."""
+    if points.factors.size > 0 or points.p == 0.5:
+        for i in range(levels.size):
+            levels[i] *= levels[i] if points.p == 0.5 else 0.5
+    elif points.p == 2.0:
+        for i in range(levels.size):
+            levels[i] = math.sqrt(levels[i])
+    elif points.p < 1.0:
+        for i in range(levels.size):
+            levels[i] **= 1 / points.p
+
+
 @kernel
-def exact_levels(points: Points, query: Array, rows: Array, levels: Array) -> None:
+def last_level_within(points: Points, distance: float) -> float:
+    """The largest level that is reported as `distance` or less, so that a radius includes its edge."""
+    low, high, trial = 0, 0x7FF0000000000000, np.empty(1)
+    while high - low > 1:  # positive floats sort as their bits do
+        middle = low + (high - low) // 2
+        trial[0] = np.int64(middle).view(np.float64)
+        to_distances(points, trial)
+        low, high = (middle, high) if trial[0] <= distance else (low, middle)
+    return np.int64(low).view(np.float64)
+
+
+@kernel
+def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
     for i in range(rows.size):
-        levels[i] = exact_level(points, rows[i], query, rows[min(i + 1, rows.size - 1)])
+        distances[i] = exact_level(points, rows[i], query, rows[min(i + 1, rows.size - 1)])
+    to_distances(points, distances)
 
 
 def inverse_lengths(vectors: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from adadist.kernels.jit import Array, inline, step
-from adadist.kernels.lanes import load16, prefetch, store
+from adadist.kernels.lanes import load16, prefetch64, store
 from adadist.kernels.power import abs_power
 
 GROUP = 4  # rows a step
@@ -28,11 +28,9 @@ def _add_group(
     b_weight, b_target, b_origin = terms[r + 1, 0], terms[r + 1, 1], terms[r + 1, 2]
     c_weight, c_target, c_origin = terms[r + 2, 0], terms[r + 2, 1], terms[r + 2, 2]
     d_weight, d_target, d_origin = terms[r + 3, 0], terms[r + 3, 1], terms[r + 3, 2]
-    line = 64 // codes.itemsize
     for first in range(0, floats.size, 64):
         for ahead in range(GROUP):
-            for at in range(first, first + 64, line):
-                prefetch(codes, starts[r + GROUP + ahead] + at)
+            prefetch64(codes, starts[r + 2 * GROUP + ahead] + first)
         for part in range(4):
             i = first + 16 * part
             scale, result = load16(scales, i), load16(floats, i)
@@ -51,9 +49,9 @@ def add_float_rows(
     """sums[i] = Σ_r weight · (|v − target|^p − |v − origin|^p), the last term only if `paired`.
 
     v is point i's code in the row at starts[r] times scales[i], and terms[r] is (weight, target, origin).
-    `starts` and `terms` need room for 2 · GROUP entries past `count`.
+    `starts` and `terms` need room for 3 · GROUP entries past `count`.
     """
-    for r in range(count, count + 2 * GROUP):
+    for r in range(count, count + 3 * GROUP):
         starts[r] = starts[count - 1] if count else 0
         terms[r, 0] = terms[r, 1] = terms[r, 2] = 0
     for i in range(sums.size):

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adadist.kernels.exact import PARALLEL, Points, exact_level
+from adadist.kernels.exact import PARALLEL, Points, exact_level, to_distances
 from adadist.kernels.jit import Array, inline, kernel, step
+from adadist.kernels.lanes import prefetch
+from adadist.kernels.pairs import list_flagged, offer, sort_pairs
 
 
 class Goal(NamedTuple):
@@ -20,13 +22,15 @@ class Goal(NamedTuple):
     keep: int  # else: this many nearest points are wanted, exactly
     shrink: float  # a point can be passed over if it lies beyond shrink · the farthest kept
     radius: float  # if not negative: the points up to this level are to be counted
+    below: float  # a value is clipped to [below · upper, above · lower], where above = ratio · below
+    slack: float  # reported bounds widen by this share, to hold a float64 sum taken in another order
 
 
 class Tally(NamedTuple):
     """What one thread found, with a row for each query. Threads share `cutoffs` and `intervals`."""
 
     cutoffs: Array  # the level beyond which no point matters. Any thread's value is valid for all
-    intervals: Array  # (queries, slots, 3): estimate, lower and upper, when every point is wanted
+    intervals: Array  # (3, queries, n): the distances' values, lower and upper bounds, when every point is wanted
     levels: Array  # (queries, keep): a max-heap of the nearest points, begun as infinity
     rows: Array  # their rows
     inside: Array  # the points within the radius
@@ -40,8 +44,9 @@ class Span(NamedTuple):
     estimate: Array
     lower: Array
     upper: Array
-    chosen: Array  # scratch
-    keys: Array  # scratch
+    flags: Array  # scratch, as are the rest
+    chosen: Array
+    keys: Array
 
 
 @inline
@@ -63,47 +68,14 @@ def margin(goal: Goal, cutoff: float, estimate: float, error: float) -> float:
 
 
 @step
-def count_open(goal: Goal, cutoff: float, span: Span) -> int:
-    lower, upper, count = span.lower, span.upper, 0
+def flag_open(goal: Goal, cutoff: float, span: Span) -> int:
+    """Mark the open points in `span.flags`, and count them."""
+    lower, upper, flags, count = span.lower, span.upper, span.flags, 0
     for i in range(lower.size):
-        count += is_open(goal, cutoff, lower[i], upper[i])
+        flag = is_open(goal, cutoff, lower[i], upper[i])
+        flags[i] = flag
+        count += flag
     return count
-
-
-@step
-def list_open(goal: Goal, cutoff: float, span: Span) -> int:
-    """Write the open points' places to `span.chosen` and return their number."""
-    lower, upper, count = span.lower, span.upper, 0
-    for start in range(0, lower.size, 32):
-        lows, highs, found = lower[start : start + 32], upper[start : start + 32], 0
-        for i in range(lows.size):
-            found += is_open(goal, cutoff, lows[i], highs[i])
-        if found:
-            for i in range(lows.size):
-                span.chosen[count] = start + i
-                count += is_open(goal, cutoff, lows[i], highs[i])
-    return count
-
-
-@inline
-def _precedes(key: float, item: int, other_key: float, other_item: int) -> bool:
-    return key < other_key or (key == other_key and item < other_item)
-
-
-@step
-def _offer(keys: Array, items: Array, key: float, item: int) -> None:
-    """Put (key, item) in place of the largest pair of a max-heap, if it is smaller."""
-    if not _precedes(key, item, keys[0], items[0]):
-        return
-    place = 0
-    while 2 * place + 1 < keys.size:
-        left, right = 2 * place + 1, min(2 * place + 2, keys.size - 1)
-        child = right if _precedes(keys[left], items[left], keys[right], items[right]) else left
-        if not _precedes(key, item, keys[child], items[child]):
-            break
-        keys[place], items[place] = keys[child], items[child]
-        place = child
-    keys[place], items[place] = key, item
 
 
 @step
@@ -123,7 +95,7 @@ def _refine(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span
         span.lower[i] = np.nan
         tally.inside[q] += level <= goal.radius
         if goal.keep > 0 and (goal.radius < 0 or level <= goal.radius):
-            _offer(tally.levels[q], tally.rows[q], level, row)
+            offer(tally.levels[q], tally.rows[q], level, row)
             tally.cutoffs[q] = min(tally.cutoffs[q], tally.levels[q, 0] * goal.shrink)
     tally.work[0] += 4 * refined * query.size
     tally.work[1] += refined * query.size
@@ -133,34 +105,49 @@ def _refine(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span
 @step
 def promote(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span) -> None:
     """Refine the likeliest neighbours first: a lower cutoff closes many other points for nothing."""
-    estimate, lower, cutoff = span.estimate, span.lower, tally.cutoffs[q]
-    likely = 0
+    estimate, lower, flags, cutoff = span.estimate, span.lower, span.flags, tally.cutoffs[q]
     for i in range(lower.size):
-        likely += (estimate[i] <= cutoff) & (lower[i] <= cutoff)
+        flags[i] = (estimate[i] <= cutoff) & (lower[i] <= cutoff)
+    likely = list_flagged(flags, lower.size, span.chosen)
     count = min(likely, goal.keep)
-    if count == 0:
-        return
     keys, chosen = span.keys[:count], span.chosen[:count]
     for c in range(count):
-        keys[c], chosen[c] = np.inf, lower.size
-    for i in range(lower.size):
-        if estimate[i] <= min(cutoff, keys[0]) and lower[i] <= cutoff:
-            _offer(keys, chosen, estimate[i], i)
+        keys[c] = -estimate[chosen[c]]
+    sort_pairs(keys, chosen)
+    for c in range(count):
+        keys[c] = -keys[c]  # now descending, which is a max-heap
+    for c in range(count, likely if count else 0):
+        offer(keys, chosen, estimate[span.chosen[c]], span.chosen[c])
     _refine(points, query, goal, tally, q, span, count)
 
 
 @step
-def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span, slot: int) -> None:
-    """Refine what is still open, and tally the span, whose first point has the given slot."""
-    estimate, lower, upper = span.estimate, span.lower, span.upper
+def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array, uppers: Array) -> None:
+    estimate, lower, upper, rows = span.estimate, span.lower, span.upper, span.rows
+    for i in range(lower.size):
+        least = max(lower[i], goal.below * upper[i])
+        estimate[i] = min(max(estimate[i], least), min(upper[i], goal.ratio * goal.below * lower[i]))
+    count = lower.size
+    while count > 0 and rows[count - 1] < 0:
+        count -= 1
+    for levels, out, factor in ((estimate, values, 1.0), (lower, lowers, 1 - goal.slack), (upper, uppers, 1 + goal.slack)):
+        to_distances(points, levels)
+        for i in range(count):
+            prefetch(out, rows[np.uint64(min(i + 48, count - 1))])
+            out[np.uint32(rows[i])] = levels[i] * factor
+
+
+@step
+def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span) -> None:
+    """Refine what is still open, and tally the span."""
+    lower, upper = span.lower, span.upper
     if points.factors.size > 0:
         for i in range(lower.size):
             lower[i] = 0.0 if lower[i] < 2 * PARALLEL else lower[i]
-    _refine(points, query, goal, tally, q, span, list_open(goal, tally.cutoffs[q], span))
+    if flag_open(goal, tally.cutoffs[q], span):
+        _refine(points, query, goal, tally, q, span, list_flagged(span.flags, lower.size, span.chosen))
     if goal.ratio > 0:
-        intervals = tally.intervals[q, slot : slot + lower.size].reshape(-1)
-        for i in range(lower.size):
-            intervals[3 * i], intervals[3 * i + 1], intervals[3 * i + 2] = estimate[i], lower[i], upper[i]
+        _report(points, goal, span, tally.intervals[0, q], tally.intervals[1, q], tally.intervals[2, q])
     elif goal.radius >= 0:
         inside = 0
         for i in range(lower.size):
@@ -169,29 +156,29 @@ def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span:
 
 
 @kernel
-def settle_rows(
-    points: Points, query: Array, goal: Goal, tally: Tally, q: int, rows: Array, bounds: Array, slot: int
-) -> None:
+def settle_rows(points: Points, query: Array, goal: Goal, tally: Tally, q: int, rows: Array, bounds: Array) -> None:
     """`settle` for intervals made in Python: `bounds` holds the estimates, lower and upper bounds."""
-    scratch = np.empty(rows.size + 1, np.int64), np.empty(rows.size)
-    span = Span(rows, bounds[0], bounds[1], bounds[2], scratch[0], scratch[1])
-    promote(points, query, goal, tally, q, span)
-    settle(points, query, goal, tally, q, span, slot)
+    flags, chosen, keys = np.empty(rows.size + 64, np.uint8), np.empty(rows.size, np.int64), np.empty(rows.size)
+    span = Span(rows, bounds[0], bounds[1], bounds[2], flags, chosen, keys)
+    if goal.keep > 0:
+        promote(points, query, goal, tally, q, span)
+    settle(points, query, goal, tally, q, span)
 
 
 @kernel
-def gather(
-    intervals: Array, slots: Array, below: float, above: float, slack: float, values: Array, lowers: Array,
-    uppers: Array,
-) -> None:  # fmt: skip
-    """Write one query's values, lower and upper bounds in row order.
+def rank(points: Points, levels: Array, rows: Array, keep: int, edges: Array) -> None:
+    """Turn each query's heaps into its `keep` nearest distances and their rows, sorted.
 
-    A value is clipped to its interval and to [below · upper, above · lower]. The bounds widen by `slack`,
-    so that they also hold a float64 distance that was summed in another order.
+    They are packed at the front of the flattened arrays, query q's from edges[q] to edges[q + 1].
     """
-    flat = intervals.reshape(-1)
-    for row in range(slots.size):
-        at = np.uint64(3 * slots[row])
-        estimate, lower, upper = flat[at], flat[at + np.uint64(1)], flat[at + np.uint64(2)]
-        values[row] = min(max(estimate, max(lower, below * upper)), min(upper, above * lower))
-        lowers[row], uppers[row] = lower * (1 - slack), upper * (1 + slack)
+    flat_levels, flat_rows, count = levels.reshape(levels.size), rows.reshape(rows.size), 0
+    for q in range(len(levels)):
+        edges[q], found = count, 0
+        for i in range(levels.shape[1]):
+            if rows[q, i] < len(points.vectors):
+                flat_levels[count + found], flat_rows[count + found] = levels[q, i], rows[q, i]
+                found += 1
+        to_distances(points, flat_levels[count : count + found])
+        sort_pairs(flat_levels[count : count + found], flat_rows[count : count + found])
+        count += min(found, keep)
+    edges[-1] = count

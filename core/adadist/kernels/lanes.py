@@ -99,15 +99,22 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return (types.void(array, types.intp, lanes), emit) if array.dtype == lanes.dtype else None
 
 
-@instruction
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Ask for a cache line. An offset outside the array is harmless."""
+def _prefetcher(elements: int) -> Any:
+    def definition(typing: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            first = address(context, builder, array, values[0], values[1], ir.IntType(8))
+            for byte in range(0, elements * array.dtype.bitwidth // 8, 64):
+                line = builder.gep(first, [INT32(byte)])
+                call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT32(0), INT32(2), INT32(1))
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        line = address(context, builder, array, values[0], values[1], ir.IntType(8))
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT32(0), INT32(3), INT32(1))
+        return types.void(array, types.intp), emit
 
-    return types.void(array, types.intp), emit
+    return instruction(definition)
+
+
+# Fetch one element, or 64, into the second-level cache, which can await twice the lines that the first can.
+# An offset outside the array is harmless.
+prefetch, prefetch64 = _prefetcher(1), _prefetcher(64)
 
 
 @instruction

@@ -139,42 +139,21 @@ def _nibble_pass(
     return count * width // (1 if kind == SAMPLE else 2)
 
 
-@step
-def _byte_pass(
-    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
-    scratch: Scratch, span: Span,
-) -> int:  # fmt: skip
-    """1 ≤ p < 2: bound ‖u − y‖_p, then widen by the coding error, by Minkowski's inequality."""
-    width, unit, mass, sums = cell.width, cell.unit, cell.mass, scratch.sums[: cell.width]
-    own = mass ** (1 / p)
-    common = max(own, unit)  # in this unit no value exceeds 1, so float32 cannot overflow
-    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
-    for c in range(draw.size):
-        j, weight = scratch.drawn[c], scratch.weights[c]
-        stretch = np.float64(cell.stretch[j])
-        scratch.starts[c] = j * width
-        scratch.terms[c, 0] = weight if stretch == 1 else weight * stretch**p
-        scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
-        if kind == SAMPLE:
-            size = abs(scratch.offset[j])
-            drawn_mass += weight * (size if p == 1.0 else size**p)
-            heaviest, heft = max(heaviest, weight), heft + weight
-    for i in range(width):
-        scratch.scales[i] = cell.stats[SCALE, i] * (unit / common)
-    add_float_rows(
-        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
-        scratch.floats[:width], sums,
-    )  # fmt: skip
-
-    sum_unit, mass_unit = common**p, unit**p
-    floor = TINY * sum_unit * (heft + draw.size + 1)
+@inline
+def _byte_bounds(
+    cell: Cell, p: float, kind: int, draw: Draw, log_odds: float, sums: Array, common: float,
+    weighing: tuple[float, float, float], span: Span,
+) -> None:  # fmt: skip
+    (drawn_mass, heaviest, heft), unit, mass = weighing, cell.unit, cell.mass
+    own, sum_unit, mass_unit = mass ** (1 / p), common**p, unit**p
+    floor, peak_unit = TINY * sum_unit * (heft + 1), math.sqrt(mass_unit)
     norms, errors, masses, peaks = cell.stats[NORM], cell.stats[ERROR], cell.stats[MASS], cell.stats[PEAK]
     shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds)
-    for i in range(width):
+    for i in range(cell.width):
         estimate = sums[i] * sum_unit
         radius = ROUNDING * estimate + floor
         if kind == SAMPLE:
-            point_mass, peak = masses[i] * mass_unit, peaks[i] * math.sqrt(mass_unit)
+            point_mass, peak = masses[i] * mass_unit, peaks[i] * peak_unit
             sizes = 2 * drawn_mass + 3 * min(heaviest * point_mass, heft * peak * peak)
             radius = ROUNDING * (sizes + point_mass) + floor
             if p == 1.0:
@@ -186,7 +165,41 @@ def _byte_pass(
                 radius += bernstein(variance, 2 * draw.deviation * math.sqrt(mass) * peak, log_odds)
         coding = errors[i] * unit + _STORED * (own + norms[i] * unit)
         lower, upper = level_of(estimate - radius, p) - coding, level_of(estimate + radius, p) + coding
-        _narrow(span, i, 0.5 * (lower + upper) if p == 1.0 else level_of(estimate, p), lower, upper)
+        _narrow(span, i, level_of(estimate, p), lower, upper)
+
+
+@step
+def _byte_pass(
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
+    scratch: Scratch, span: Span,
+) -> int:  # fmt: skip
+    """1 ≤ p < 2: bound ‖u − y‖_p, then widen by the coding error, by Minkowski's inequality."""
+    width, unit, mass, sums = cell.width, cell.unit, cell.mass, scratch.sums[: cell.width]
+    common = max(mass ** (1 / p), unit)  # in this unit no value exceeds 1, so float32 cannot overflow
+    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
+    for c in range(draw.size):
+        j, weight = scratch.drawn[c], scratch.weights[c]
+        stretch = np.float64(cell.stretch[j])
+        scratch.starts[c] = j * width
+        scratch.terms[c, 0] = weight * stretch
+        if stretch != 1 and p != 1.0:
+            scratch.terms[c, 0] = weight * stretch**p
+        scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
+        heaviest, heft = max(heaviest, weight), heft + weight
+        if kind == SAMPLE:
+            drawn_mass += weight * scratch.shares[j] * mass
+    for i in range(width):
+        scratch.scales[i] = cell.stats[SCALE, i] * (unit / common)
+    add_float_rows(
+        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
+        scratch.floats[:width], sums,
+    )  # fmt: skip
+
+    weighing = drawn_mass, heaviest, heft
+    if p == 1.0:  # a copy of its own, free of powers
+        _byte_bounds(cell, 1.0, kind, draw, log_odds, sums, common, weighing, span)
+    else:
+        _byte_bounds(cell, p, kind, draw, log_odds, sums, common, weighing, span)
     return draw.size * width
 
 

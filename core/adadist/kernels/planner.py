@@ -43,16 +43,25 @@ def can_sample(dimension: int, p: float, log_odds: float) -> bool:
     return _rows_needed(dimension, _LOOSEST, log_odds) * sample_cost(p) < 0.4 * dimension * full_cost(p)
 
 
+@inline
+def open_point(span: Span, k: int, count: int) -> int:
+    """The k-th of `count` flagged points spread over the span. There must be one."""
+    i: int = k * span.lower.size // count
+    while not span.flags[i]:
+        i = i + 1 if i + 1 < span.lower.size else 0
+    return i
+
+
 @step
-def describe_probes(cell: Cell, p: float, span: Span, count: int, probes: Array) -> float:
-    """For some of the `count` chosen points, write a row of `probes`: the estimate, the error at
+def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
+    """For some of the open points, write a row of `probes`: the estimate, the error at
     precision 1, the error that stays after any pass, and that after a coarse one.
 
     Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
     """
     mass, own, spike, second = cell.mass, cell.mass ** (1 / p), 0.0, 0.0
     for k in range(PROBES):
-        i = span.chosen[k * count // PROBES]
+        i = open_point(span, k, PROBES)
         estimate, norm = max(span.estimate[i], span.lower[i]), cell.stats[NORM, i] * cell.unit
         error = coarse = cell.stats[ERROR, i] * cell.unit
         reach = mass

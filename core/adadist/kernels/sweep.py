@@ -9,8 +9,9 @@ from adadist.kernels.axes import split_query
 from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
 from adadist.kernels.draw import draw_coordinates, set_chances, set_shares, take_all
 from adadist.kernels.exact import Points, exact_level, power_sum
-from adadist.kernels.goal import Goal, Span, Tally, count_open, list_open, promote, settle
+from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, settle
 from adadist.kernels.jit import Array, aligned, kernel, step
+from adadist.kernels.pairs import sort_pairs
 from adadist.kernels.passes import (
     COARSE,
     FINE,
@@ -26,11 +27,11 @@ _PILOTS = 4
 
 
 @step
-def _pilot_spread(points: Points, query: Array, span: Span, count: int, tally: Tally) -> float:
+def _pilot_spread(points: Points, query: Array, span: Span, tally: Tally) -> float:
     """How far off the first guesses are, from a few exact distances."""
     squares = 0.0
     for k in range(_PILOTS):
-        i = span.chosen[k * count // _PILOTS]
+        i = planner.open_point(span, k, _PILOTS)
         squares += (exact_level(points, span.rows[i], query, span.rows[i]) / span.estimate[i] - 1) ** 2
     tally.work[0] += 4 * _PILOTS * query.size
     tally.work[1] += _PILOTS * query.size
@@ -60,14 +61,13 @@ def _tighten(
     rounds, kind, spread = 0, SAMPLE, spreads[q]
     while kind != FINE:
         cutoff = tally.cutoffs[q]
-        count = count_open(goal, cutoff, span)
+        count = flag_open(goal, cutoff, span)
         refining = count * planner.refine_cost(dimension)
         sampling = False
         if kind == SAMPLE and samples and rounds < ROUNDS and refining > 0.05 * one_pass:
-            list_open(goal, cutoff, span)
             if not spread >= 0:
-                spread = _pilot_spread(points, query, span, count, tally)
-            spike = planner.describe_probes(cell, p, span, count, probes)
+                spread = _pilot_spread(points, query, span, tally)
+            spike = planner.describe_probes(cell, p, span, probes)
             sure = planner.sure_cost(goal, cutoff, cell, p, count, probes, spread)
             precision, left = planner.choose_precision(
                 goal, cutoff, cell, p, count, probes, spread, log_odds, sure
@@ -95,12 +95,31 @@ def _tighten(
             promote(points, query, goal, tally, q, span)
 
 
+@step
+def _order_visits(centres: Array, queries: Array, p: float, near_first: bool, keys: Array, order: Array) -> None:
+    """List cell · queries + query. Near cells lower the cutoff early; a batch shares each cell's read."""
+    count, cells = len(queries), len(centres)
+    for v in range(order.size):
+        order[v] = v
+    if not near_first:
+        return
+    for c in range(cells):
+        for q in range(count):
+            keys[q * cells + c] = power_sum(centres[c], 1.0, queries[q], p, centres[min(c + 1, cells - 1)])
+            order[q * cells + c] = c * count + q
+    for first in range(0, order.size, cells):
+        sort_pairs(keys[first : first + cells], order[first : first + cells])
+        for place in range(cells):
+            keys[first + place] = place if count == 1 else (place > 0) + (place > cells // 8)
+    sort_pairs(keys, order)
+
+
 @kernel
 def sweep(
-    points: Points, cells: Cells, queries: Array, visits: Array, allowed: Array, goal: Goal, tally: Tally,
+    points: Points, cells: Cells, queries: Array, share: int, shares: int, allowed: Array, goal: Goal, tally: Tally,
     log_odds: float, state: Array,
 ) -> None:  # fmt: skip
-    """Settle cell visits[v, 1] for query visits[v, 0], for each v in turn.
+    """Settle one thread's share of the (cell, query) pairs.
 
     `allowed` marks the rows in play, or is empty for all. `state` is this call's own random state.
     """
@@ -109,7 +128,8 @@ def sweep(
         widest = max(widest, cells.starts[c + 1, SLOT] - cells.starts[c, SLOT])
     scratch = Scratch(
         aligned(size, np.float64), aligned(size, np.float32), aligned(size, np.int32),
-        np.empty(size // 4 + 1, np.uint64), np.empty(size + 1, np.uint32), aligned(size, np.float64),
+        np.empty(size // 4 + 1, np.uint64), np.empty(size + 64, np.uint8), np.empty(size, np.uint32),
+        aligned(size, np.float64),
         aligned(3 * size, np.float64).reshape(3, size),
         np.empty(3 * size + 64, np.int64), np.empty(3 * size + 64, np.int8),
         np.empty((size + 64, 3), np.float32), aligned(widest, np.float64), aligned(widest, np.int32),
@@ -117,20 +137,25 @@ def sweep(
     )  # fmt: skip
     levels = aligned(4 * widest, np.float64).reshape(4, widest)
     estimate, lower, upper, base = levels[0], levels[1], levels[2], levels[3]
-    chosen, keys = np.empty(widest + 1, np.int64), np.empty(widest)
+    flags, chosen, keys = np.empty(widest + 64, np.uint8), np.empty(widest, np.int64), np.empty(widest)
     probes, spreads = np.empty((planner.PROBES, 4)), np.empty(len(queries))
     for q in range(spreads.size):
         spreads[q] = np.nan
 
-    for v in range(len(visits)):
-        q, c = visits[v, 0], visits[v, 1]
+    order = np.empty(len(queries) * cells.units.size, np.int64)
+    _order_visits(cells.centres, queries, points.p, goal.keep > 0, np.empty(order.size), order)
+    for v in range(order.size):
+        c, q = divmod(order[v], len(queries))
+        # A thread that has a query to itself finds its cutoff sooner.
+        if (q if len(queries) >= 4 * shares else v) % shares != share:
+            continue
         query, start, stop = queries[q], cells.starts[c, SLOT], cells.starts[c + 1, SLOT]
         width, centre, unit = stop - start, cells.centres[c], cells.units[c]
         axes = cells.axes[cells.starts[c, AXIS] : cells.starts[c + 1, AXIS]]
         stats = cells.stats[cells.starts[c, STAT] : cells.starts[c + 1, STAT]].reshape(-1, width)
         mass, along = split_query(query, centre, axes, stats, unit, points.p, scratch.offset, base)
         cell = Cell(stats, centre, cells.stretches[c], unit, width, mass, along, base)
-        span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], chosen, keys)
+        span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], flags, chosen, keys)
         triangle_bounds(cell, points.p, span)
         tally.work[0] += 4 * (1 + len(axes)) * (size + width)
         if allowed.size > 0:
@@ -138,11 +163,4 @@ def sweep(
                 lower[i] = lower[i] if allowed[span.rows[i]] else np.nan
         codes = cells.codes[size * start : size * stop]
         _tighten(points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads)
-        settle(points, query, goal, tally, q, span, start)
-
-
-@kernel
-def centre_levels(centres: Array, queries: Array, p: float, levels: Array) -> None:
-    for c in range(len(centres)):
-        for q in range(len(queries)):
-            levels[q, c] = power_sum(centres[c], 1.0, queries[q], p, centres[min(c + 1, len(centres) - 1)])
+        settle(points, query, goal, tally, q, span)

@@ -25,53 +25,40 @@ class Request:
 
 @dataclass
 class _Found:
-    """Flat arrays over all queries' neighbours, sorted by query, distance and row."""
+    """All queries' neighbours end to end, query q's from edges[q] on, sorted by distance and row."""
 
-    queries: Array
-    distances: Array
     rows: Array
+    distances: Array
+    edges: Array
+    inside: Array
     ids: list[str] | None
     metadata: list[dict[str, Any]]
-    inside: Array
-
-
-def _best(queries: Array, distances: Array, rows: Array, keep: int) -> Array:
-    """The places of each query's first `keep` neighbours."""
-    order = np.lexsort((rows, distances, queries))
-    ordered = queries[order]
-    best: Array = order[np.arange(len(order)) - ordered.searchsorted(ordered) < keep]
-    return best
 
 
 def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(part, request.conditions), Cost()
-    rows, levels, inside = part.nearest(
-        request.queries, request.keep, request.radius, allowed, accuracy, cost
-    )
-    queries, _ = real = np.nonzero(rows < part.count)
-    rows, distances = rows[real], part.metric.to_distances(levels[real])
-    best = _best(queries, distances, rows, request.keep)
-    rows = rows[best]
-    return _Found(queries[best], distances[best], rows, *part.describe(rows, request.fields), inside), cost
+    found = part.nearest(request.queries, request.keep, request.radius, allowed, accuracy, cost)
+    return _Found(*found, *part.describe(found[0], request.fields)), cost
 
 
 def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     if len(shards) == 1:
         return shards[0]
-    queries, distances = np.hstack([s.queries for s in shards]), np.hstack([s.distances for s in shards])
-    rows = np.hstack([shard.rows + start for shard, start in zip(shards, starts, strict=False)])
-    best = _best(queries, distances, rows, keep)
-    ids, metadata = (
-        [i for s in shards for i in s.ids or ()],
-        [record for s in shards for record in s.metadata],
-    )
+    numbers = np.arange(len(shards[0].edges))
+    queries = np.concatenate([numbers[:-1].repeat(np.diff(shard.edges)) for shard in shards])
+    rows = np.concatenate([shard.rows + start for shard, start in zip(shards, starts, strict=False)])
+    distances = np.concatenate([shard.distances for shard in shards])
+    order = np.lexsort((rows, distances, queries))
+    best = order[np.arange(len(order)) - queries[order].searchsorted(queries[order]) < keep]
+    ids = [own for shard in shards for own in shard.ids or ()]
+    metadata = [record for shard in shards for record in shard.metadata]
     return _Found(
-        queries[best],
-        distances[best],
         rows[best],
+        distances[best],
+        queries[best].searchsorted(numbers),
+        np.sum([shard.inside for shard in shards], axis=0),
         [ids[place] for place in best] if ids else None,
         [metadata[place] for place in best],
-        np.sum([shard.inside for shard in shards], axis=0),
     )
 
 
@@ -112,6 +99,5 @@ def within(fleet: Fleet, request: Request, batch: bool, accuracy: Accuracy) -> R
     if not batch:
         count = int(found.inside[0])
         return RadiusNeighbors(**lists, count=count, truncated=count > len(ids), **held)
-    edges = found.queries.searchsorted(np.arange(len(request.queries) + 1))
-    lists = {name: [flat[a:b] for a, b in pairwise(edges)] for name, flat in lists.items()}
-    return RadiusNeighbors(**lists, count=found.inside, truncated=found.inside > np.diff(edges), **held)
+    lists = {name: [flat[a:b] for a, b in pairwise(found.edges)] for name, flat in lists.items()}
+    return RadiusNeighbors(**lists, count=found.inside, truncated=found.inside > np.diff(found.edges), **held)

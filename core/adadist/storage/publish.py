@@ -19,7 +19,7 @@ from adadist.storage.manifest import NAME, Manifest, read_manifest
 
 # Only names that a build could have written are ever deleted.
 _ARRAYS = (
-    "manifest|vectors|factors|codes|stats|rows|slots|starts|axes|centres?|stretches|units|peaks|projections"
+    "manifest|vectors|factors|codes|stats|rows|starts|axes|centres?|stretches|units|peaks|projections"
     r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers)"
 )
 _OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.([0-9a-f]{{8}})(?:\.bin)?")

@@ -27,11 +27,11 @@ class EnsembleEngine:
         self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
     ) -> None:
         self.points, self.arrays, self.parameters, self.metric = points, arrays, parameters, metric
-        self.slots = len(points.vectors)
-        self.slot_of_row = np.arange(self.slots, dtype=np.int32)
-        self.slot_of_row.flags.writeable = False
+        self.count = len(points.vectors)
+        self.rows = np.arange(self.count, dtype=np.int32)
+        self.rows.flags.writeable = False
         self.projections = arrays["projections"].reshape(
-            parameters["sketches"], self.slots, parameters["rows"]
+            parameters["sketches"], self.count, parameters["rows"]
         )
         trusted = _TRUSTED * parameters["sketch_epsilon"]
         self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
@@ -46,7 +46,7 @@ class EnsembleEngine:
         return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
 
     def sweep(self, job: Sweep) -> None:
-        draws, tally = draws_needed(self.slots, job.delta), job.new_tally()
+        draws, tally = draws_needed(self.count, job.delta), job.new_tally()
         epsilon, exponent = self.parameters["sketch_epsilon"], self.metric.norm_exponent
         room, trusted = _ROUNDING * epsilon, _TRUSTED * epsilon
         factors = np.array([[1], [(1 - room) / (1 + trusted)], [(1 + room) / (1 - trusted)]]) ** exponent
@@ -57,18 +57,18 @@ class EnsembleEngine:
             bounds[:, np.isnan(medians)] = [[0], [0], [np.inf]]
             if job.allowed is not None:
                 bounds[1, ~job.allowed] = np.nan
-            settle_rows(self.points, query, job.goal, tally, q, self.slot_of_row, bounds, 0)
+            settle_rows(self.points, query, job.goal, tally, q, self.rows, bounds)
         entries = len(job.queries) * draws * self.projections[0].size
         tally.work[:2] += 4 * entries, entries
 
     def _medians(self, drawn: Array, images: Array, rounding: Array, job: Sweep) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
         estimate = sketch.median_of_norms if self.points.p == 2 else sketch.median_of_medians
-        room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.slots)
-        step = math.ceil(self.slots / job.workers.shares(len(drawn) * self.projections[0].size, self.slots))
+        room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.count)
+        step = math.ceil(self.count / job.workers.shares(len(drawn) * self.projections[0].size, self.count))
         arguments = self.projections, drawn, images, rounding, self.arrays["peaks"], room
         job.workers.map(
-            lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.slots, step)
+            lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.count, step)
         )
         return medians
 

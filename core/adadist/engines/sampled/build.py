@@ -18,8 +18,9 @@ CELL_SIZE = 2048
 _SAMPLE = 256  # points from which a cell's shape is judged
 _CELL_BYTES = 1 << 27  # of codes; only very long vectors get smaller cells
 
-# Cells are formed within runs of rows, which bounds memory and keeps reads within the page cache.
-_RUN_ROWS = 8192 * CHUNK
+# Cells are formed within runs of rows. That bounds a build's memory, and keeps the scattered writes of an
+# all-n answer within the processor's cache.
+_RUN_ROWS = 2048 * CHUNK
 _RUN_BYTES = 1 << 32
 
 
@@ -37,13 +38,10 @@ def build_cells(
     sink.append("starts", starts[None])
     for start in range(0, count, run):
         progress("encoding", start, count)
-        slots = np.empty(min(run, count - start), np.int32)
-        for rows in partition(points, start, start + len(slots), size):
-            slots[rows - start] = starts[SLOT] + np.arange(len(rows))
+        for rows in partition(points, start, min(start + run, count), size):
             starts, cells = starts + _write_cell(points, rows, sink), cells + 1
             sink.append("starts", starts[None])
             progress("encoding", min(int(starts[SLOT]), count), count)
-        sink.append("slots", slots)
     return {"cells": cells}
 
 

@@ -14,7 +14,7 @@ from adadist.kernels.cells import CHUNK, STAT_COUNT, Cells
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
 from adadist.kernels.planner import bytes_per_point
-from adadist.kernels.sweep import ROUNDS, centre_levels, sweep
+from adadist.kernels.sweep import ROUNDS, sweep
 
 _EVERY_ROW = np.empty(0, np.bool_)
 
@@ -33,44 +33,24 @@ class SampledEngine:
     ) -> None:
         self.points = points
         self.cells = Cells(*(arrays[name] for name in Cells._fields))
-        self.slots, self.slot_of_row = len(self.cells.rows), arrays["slots"]
         self.finest_epsilon = 0.008 if metric.p == 2 else 1e-3
 
     @staticmethod
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
         p, cells = settings.metric.p, max(1, round(count / CELL_SIZE))
         slots, exact = -(-count // CHUNK) * CHUNK, 4 * count * dimension
-        stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 8) + 8 * cells * dimension
+        stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 4) + 8 * cells * dimension
         epsilon = settings.metric.norm_epsilon(settings.epsilon)
         read = count * bytes_per_point(dimension, p, epsilon, _log_odds(count, settings.delta))
         return Plan("sampled", "proved", exact + stored, round(read), exact, {"cells": cells})
 
     def sweep(self, job: Sweep) -> None:
-        visits = self._visits(job)
-        count, log_odds = len(job.queries), _log_odds(len(self.slot_of_row), job.delta)
-        shares = job.workers.shares(count * self.points.vectors.size, len(visits))
-        if count >= 4 * shares > 4:  # a thread that has a query to itself finds its cutoff sooner
-            parts = [visits[visits[:, 0] % shares == share] for share in range(shares)]
-        else:
-            parts = [np.ascontiguousarray(visits[share::shares]) for share in range(shares)]
+        points, count = self.points, len(job.queries)
+        log_odds = _log_odds(len(points.vectors), job.delta)
+        shares = job.workers.shares(count * points.vectors.size, count * len(self.cells.units))
         allowed = _EVERY_ROW if job.allowed is None else job.allowed
         calls = [
-            (part, allowed, job.goal, job.new_tally(), log_odds, _fresh_state(job.rng)) for part in parts
+            (share, shares, allowed, job.goal, job.new_tally(), log_odds, _fresh_state(job.rng))
+            for share in range(shares)
         ]
-        job.workers.map(lambda call: sweep(self.points, self.cells, job.queries, *call), calls)
-
-    def _visits(self, job: Sweep) -> Array:
-        """(query, cell) pairs. Near cells come first, to lower the cutoff; a batch shares each cell's read."""
-        count, cells = len(job.queries), len(self.cells.units)
-        order = np.arange(count * cells)
-        if job.goal.keep:
-            levels = np.empty((count, cells))
-            centre_levels(self.cells.centres, job.queries, self.points.p, levels)
-            if count == 1:
-                order = levels[0].argsort()
-            else:
-                ranks = levels.argsort(axis=1).argsort(axis=1)
-                order = ((ranks > 0).astype(np.int8) + (ranks > cells // 8)).T.ravel().argsort(kind="stable")
-        visits = np.empty((len(order), 2), np.int64)
-        np.divmod(order, count, out=(visits[:, 1], visits[:, 0]))
-        return visits
+        job.workers.map(lambda call: sweep(points, self.cells, job.queries, *call), calls)
