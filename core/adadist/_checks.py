@@ -21,7 +21,7 @@ def shown(value: object) -> str:
 
 def number(name: str, value: object, *, below: float = math.inf, zero: bool = True) -> float:
     """A finite number from 0 (or above it) to just under `below`."""
-    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool):
         try:
             result = float(value)
         except OverflowError:

@@ -114,7 +114,8 @@ class Part:
 
     def describe(self, rows: Array, fields: tuple[str, ...]) -> tuple[list[str] | None, list[dict[str, Any]]]:
         """The stored ids, if there are any, and the metadata of some rows."""
-        records: list[dict[str, Any]] = [dict.fromkeys(fields) for _ in range(len(rows))]
+        empty: dict[str, Any] = dict.fromkeys(fields)
+        records = [empty.copy() for _ in range(len(rows))]
         for name in self.fields.keys() & fields:
             for record, value in zip(records, self.fields[name].values(rows), strict=True):
                 record[name] = value

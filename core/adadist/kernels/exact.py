@@ -11,6 +11,7 @@ from adadist.kernels.power import abs_power
 
 # Scaling to unit length rounds each coordinate, so for cosine a level this small means "parallel".
 PARALLEL = 1e-30
+_LEAD = 1024  # numbers between a prefetch and its use
 
 
 class Points(NamedTuple):
@@ -20,12 +21,18 @@ class Points(NamedTuple):
 
 
 @inline
+def points_ahead(dimension: int) -> int:
+    """How many points ahead to prefetch, so that `_LEAD` numbers or so are on their way."""
+    return min(max(_LEAD // dimension, 1), 16)
+
+
+@inline
 def _power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
     size = stored.size
     first, second, third, fourth = fill8(0), fill8(0), fill8(0), fill8(0)
     for j in range(0, size - 31, 32):
-        # Stay 2 KB ahead, crossing into the vector that is read next.
-        source, ahead = (stored, j + 512) if j + 512 < size else (following, j - max(size - 512, 0))
+        # Stay ahead, crossing into the vector that is read next.
+        source, ahead = (stored, j + _LEAD) if j + _LEAD < size else (following, j - max(size - _LEAD, 0))
         prefetch(source, ahead)
         prefetch(source, ahead + 16)
         first = first + abs_power(load8(stored, j) * factor - load8(query, j), p)
@@ -94,7 +101,7 @@ def last_level_within(points: Points, distance: float) -> float:
 @kernel
 def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
     for i in range(rows.size):
-        distances[i] = exact_level(points, rows[i], query, rows[min(i + 1, rows.size - 1)])
+        distances[i] = exact_level(points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)])
     to_distances(points, distances)
 
 

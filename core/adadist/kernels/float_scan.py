@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from adadist.kernels.jit import Array, inline, step
-from adadist.kernels.lanes import load16, prefetch64, store
+from adadist.kernels.lanes import larger, load16, magnitude, prefetch, prefetch64, smaller, store
 from adadist.kernels.power import abs_power
 
 GROUP = 4  # rows a step
@@ -14,15 +16,15 @@ ROUNDING = 5e-5
 
 
 @inline
-def _term(value: Any, target: float, origin: float, p: float, paired: bool) -> Any:
-    term = abs_power(value - target, p)
-    return term - abs_power(value - origin, p) if paired else term
+def _term(value: Any, target: float, origin: float, paired: bool) -> Any:
+    return smaller(larger(value, target), origin) if paired else magnitude(value - target)  # see `_as_clamps`
 
 
 @inline
 def _add_group(
-    codes: Array, scales: Array, starts: Array, terms: Array, r: int, p: float, paired: bool, floats: Array
+    codes: Array, scales: Array, starts: Array, terms: Array, r: int, paired: bool, floats: Array
 ) -> None:
+    """Four rows at p = 1."""
     a, b, c, d = starts[r], starts[r + 1], starts[r + 2], starts[r + 3]
     a_weight, a_target, a_origin = terms[r, 0], terms[r, 1], terms[r, 2]
     b_weight, b_target, b_origin = terms[r + 1, 0], terms[r + 1, 1], terms[r + 1, 2]
@@ -34,11 +36,42 @@ def _add_group(
         for part in range(4):
             i = first + 16 * part
             scale, result = load16(scales, i), load16(floats, i)
-            result = result + _term(load16(codes, a + i) * scale, a_target, a_origin, p, paired) * a_weight
-            result = result + _term(load16(codes, b + i) * scale, b_target, b_origin, p, paired) * b_weight
-            result = result + _term(load16(codes, c + i) * scale, c_target, c_origin, p, paired) * c_weight
-            result = result + _term(load16(codes, d + i) * scale, d_target, d_origin, p, paired) * d_weight
+            result = result + _term(load16(codes, a + i) * scale, a_target, a_origin, paired) * a_weight
+            result = result + _term(load16(codes, b + i) * scale, b_target, b_origin, paired) * b_weight
+            result = result + _term(load16(codes, c + i) * scale, c_target, c_origin, paired) * c_weight
+            result = result + _term(load16(codes, d + i) * scale, d_target, d_origin, paired) * d_weight
             store(floats, i, result)
+
+
+@step
+def _add_powers(
+    codes: Array, scales: Array, starts: Array, terms: Array, r: int, p: float, paired: bool, floats: Array
+) -> None:
+    """`_add_group` for any p but 1. It is bound by the powers, so it needs no unrolling."""
+    for row in range(r, r + GROUP):
+        start, weight, target, origin = starts[row], terms[row, 0], terms[row, 1], terms[row, 2]
+        for i in range(0, floats.size, 16):
+            prefetch(codes, starts[row + GROUP] + i)
+            value = load16(codes, start + i) * load16(scales, i)
+            term = abs_power(value - target, p)
+            if paired:
+                term = term - abs_power(value - origin, p)
+            store(floats, i, load16(floats, i) + term * weight)
+
+
+@inline
+def _as_clamps(terms: Array, count: int) -> float:
+    """|v − t| − |v − o| = sign(t − o) · (t + o − 2 · clamp(v, t, o)), which takes a third fewer operations.
+
+    Rewrites each term as (weight, low end, high end), and returns the sum of the constant parts.
+    """
+    constant = 0.0
+    for r in range(count):
+        target, origin = terms[r, 1], terms[r, 2]
+        weight = terms[r, 0] if target > origin else -terms[r, 0]
+        constant += weight * (np.float64(target) + origin)
+        terms[r, 0], terms[r, 1], terms[r, 2] = -2 * weight, min(target, origin), max(target, origin)
+    return constant
 
 
 @step
@@ -48,23 +81,25 @@ def add_float_rows(
 ) -> None:  # fmt: skip
     """sums[i] = Σ_r weight · (|v − target|^p − |v − origin|^p), the last term only if `paired`.
 
-    v is point i's code in the row at starts[r] times scales[i], and terms[r] is (weight, target, origin).
+    v is point i's code in the row at starts[r] times scales[i], and terms[r] is (weight, target, origin), which
+    may be overwritten.
     `starts` and `terms` need room for 3 · GROUP entries past `count`.
     """
     for r in range(count, count + 3 * GROUP):
         starts[r] = starts[count - 1] if count else 0
         terms[r, 0] = terms[r, 1] = terms[r, 2] = 0
+    constant = _as_clamps(terms, count) if p == 1.0 and paired else 0.0
     for i in range(sums.size):
-        sums[i] = 0
+        sums[i] = constant
     for begin in range(0, count, _FLUSH):
         for i in range(floats.size):
             floats[i] = 0
         for r in range(begin, min(begin + _FLUSH, count), GROUP):
             if p != 1.0:
-                _add_group(codes, scales, starts, terms, r, p, paired, floats)
+                _add_powers(codes, scales, starts, terms, r, p, paired, floats)
             elif paired:
-                _add_group(codes, scales, starts, terms, r, 1.0, True, floats)
+                _add_group(codes, scales, starts, terms, r, True, floats)
             else:
-                _add_group(codes, scales, starts, terms, r, 1.0, False, floats)
+                _add_group(codes, scales, starts, terms, r, False, floats)
         for i in range(sums.size):
             sums[i] += floats[i]

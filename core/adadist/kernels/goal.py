@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adadist.kernels.exact import PARALLEL, Points, exact_level, to_distances
+from adadist.kernels.exact import PARALLEL, Points, exact_level, points_ahead, to_distances
 from adadist.kernels.jit import Array, inline, kernel, step
 from adadist.kernels.lanes import prefetch
 from adadist.kernels.pairs import list_flagged, offer, sort_pairs
@@ -81,13 +81,13 @@ def flag_open(goal: Goal, cutoff: float, span: Span) -> int:
 @step
 def _refine(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span, count: int) -> None:
     """Compute the first `count` chosen points exactly, unless the cutoff has passed them meanwhile."""
-    refined = 0
+    refined, ahead = 0, points_ahead(query.size)
     for c in range(count):
         i = span.chosen[c]
         if not is_open(goal, tally.cutoffs[q], span.lower[i], span.upper[i]):
             continue
         row = span.rows[i]
-        level = exact_level(points, row, query, span.rows[span.chosen[min(c + 1, count - 1)]])
+        level = exact_level(points, row, query, span.rows[span.chosen[min(c + ahead, count - 1)]])
         refined += 1
         if goal.ratio > 0:
             span.estimate[i] = span.lower[i] = span.upper[i] = level

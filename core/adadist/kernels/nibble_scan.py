@@ -145,6 +145,9 @@ def add_nibble_rows(
     width = sums.size
     for r in range(count, count + 2 * GROUP):
         starts[r], weights[r] = starts[count - 1] if count else 0, 0
+    for r in range(GROUP):
+        for at in range(0, width // 2, 64):
+            prefetch(plane, starts[r] + at)
     for begin in range(0, count, _FLUSH):
         end = min(begin + _FLUSH, count)
         for i in range(width):

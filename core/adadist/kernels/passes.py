@@ -182,12 +182,12 @@ def _byte_pass(
         stretch = np.float64(cell.stretch[j])
         scratch.starts[c] = j * width
         scratch.terms[c, 0] = weight * stretch
-        if stretch != 1 and p != 1.0:
-            scratch.terms[c, 0] = weight * stretch**p
         scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
         heaviest, heft = max(heaviest, weight), heft + weight
         if kind == SAMPLE:
             drawn_mass += weight * scratch.shares[j] * mass
+    for c in range(0 if p == 1.0 else draw.size):
+        scratch.terms[c, 0] = scratch.weights[c] * np.float64(cell.stretch[scratch.drawn[c]]) ** p
     for i in range(width):
         scratch.scales[i] = cell.stats[SCALE, i] * (unit / common)
     add_float_rows(

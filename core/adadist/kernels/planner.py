@@ -25,7 +25,7 @@ def full_cost(p: float) -> float:
 
 @inline
 def sample_cost(p: float) -> float:
-    return 0.27 if p == 2.0 else 0.4 if p == 1.0 else 0.6
+    return 0.27 if p == 2.0 else 0.34 if p == 1.0 else 0.6
 
 
 @inline
@@ -59,7 +59,7 @@ def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
 
     Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
     """
-    mass, own, spike, second = cell.mass, cell.mass ** (1 / p), 0.0, 0.0
+    mass, own, spike, second = cell.mass, math.sqrt(cell.mass), 0.0, 0.0
     for k in range(PROBES):
         i = open_point(span, k, PROBES)
         estimate, norm = max(span.estimate[i], span.lower[i]), cell.stats[NORM, i] * cell.unit
@@ -68,12 +68,14 @@ def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
         if p == 2.0:
             reach, error = 2 * own * norm, 2 * own * (error + 0.005 * norm)
             coarse = 2 * own * (cell.stats[COARSE_ERROR, i] * cell.unit + 0.009 * norm)
-        elif p > 1.0:
-            reach = 2 * math.sqrt(mass * norm**p) / (p * estimate ** (p - 1))
         probes[k, 0], probes[k, 1], probes[k, 2], probes[k, 3] = estimate, reach, error, coarse
         if cell.stats[MASS, i] > 0:
             value = cell.stats[PEAK, i] / math.sqrt(cell.stats[MASS, i])
             spike, second = max(spike, value), max(second, min(spike, value))
+    if 1.0 < p < 2.0:
+        for k in range(PROBES):
+            point_mass = cell.stats[MASS, open_point(span, k, PROBES)] * cell.unit**p
+            probes[k, 1] = 2 * math.sqrt(mass * point_mass) / (p * probes[k, 0] ** (p - 1))
     return min(max(second, 1e-6), 1.0)
 
 

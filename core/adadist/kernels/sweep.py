@@ -11,6 +11,7 @@ from adadist.kernels.draw import draw_coordinates, set_chances, set_shares, take
 from adadist.kernels.exact import Points, exact_level, power_sum
 from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, settle
 from adadist.kernels.jit import Array, aligned, kernel, step
+from adadist.kernels.lanes import prefetch64
 from adadist.kernels.pairs import sort_pairs
 from adadist.kernels.passes import (
     COARSE,
@@ -153,6 +154,8 @@ def sweep(
         width, centre, unit = stop - start, cells.centres[c], cells.units[c]
         axes = cells.axes[cells.starts[c, AXIS] : cells.starts[c + 1, AXIS]]
         stats = cells.stats[cells.starts[c, STAT] : cells.starts[c + 1, STAT]].reshape(-1, width)
+        for i in range(0, stats.size, 64):
+            prefetch64(stats, i)
         mass, along = split_query(query, centre, axes, stats, unit, points.p, scratch.offset, base)
         cell = Cell(stats, centre, cells.stretches[c], unit, width, mass, along, base)
         span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], flags, chosen, keys)

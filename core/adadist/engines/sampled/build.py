@@ -14,9 +14,9 @@ from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
-CELL_SIZE = 2048
+_GROUPED, _PLAIN = 2400, 4096  # points in a cell of near neighbours, and in one of consecutive rows
 _SAMPLE = 256  # points from which a cell's shape is judged
-_CELL_BYTES = 1 << 27  # of codes; only very long vectors get smaller cells
+_CELL_BYTES = 200_000_000  # of codes; only very long vectors get smaller cells
 
 # Cells are formed within runs of rows. That bounds a build's memory, and keeps the scattered writes of an
 # all-n answer within the processor's cache.
@@ -28,17 +28,21 @@ def code_dtype(p: float) -> np.dtype[Any]:
     return np.dtype(np.uint8 if p == 2 else np.int8 if p >= 1 else np.float32)
 
 
+def cell_size(dimension: int, p: float, wanted: int = _GROUPED) -> int:
+    return max(CHUNK, min(wanted, _CELL_BYTES // (dimension * code_dtype(p).itemsize)))
+
+
 def build_cells(
     points: Points, settings: Settings, sink: Sink, progress: Progress, rng: np.random.Generator | None
 ) -> Parameters:
     count, dimension = points.vectors.shape
-    size = int(np.clip(_CELL_BYTES // (dimension * code_dtype(points.p).itemsize), CHUNK, CELL_SIZE))
-    run = int(np.clip(_RUN_BYTES // (4 * dimension * CHUNK) * CHUNK, 16 * CELL_SIZE, _RUN_ROWS))
+    size, plain_size = cell_size(dimension, points.p), cell_size(dimension, points.p, _PLAIN)
+    run = int(np.clip(_RUN_BYTES // (4 * dimension * CHUNK) * CHUNK, 16 * size, _RUN_ROWS))
     starts, cells = np.zeros(3, np.int64), 0
     sink.append("starts", starts[None])
     for start in range(0, count, run):
         progress("encoding", start, count)
-        for rows in partition(points, start, min(start + run, count), size):
+        for rows in partition(points, start, min(start + run, count), size, plain_size):
             starts, cells = starts + _write_cell(points, rows, sink), cells + 1
             sink.append("starts", starts[None])
             progress("encoding", min(int(starts[SLOT]), count), count)

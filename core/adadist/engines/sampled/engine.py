@@ -9,7 +9,7 @@ import numpy as np
 from adadist._metric import Metric
 from adadist._settings import Settings
 from adadist.engines.protocol import Parameters, Plan, Sweep
-from adadist.engines.sampled.build import CELL_SIZE, code_dtype
+from adadist.engines.sampled.build import cell_size, code_dtype
 from adadist.kernels.cells import CHUNK, STAT_COUNT, Cells
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
@@ -37,7 +37,7 @@ class SampledEngine:
 
     @staticmethod
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
-        p, cells = settings.metric.p, max(1, round(count / CELL_SIZE))
+        p, cells = settings.metric.p, max(1, round(count / cell_size(dimension, settings.metric.p)))
         slots, exact = -(-count // CHUNK) * CHUNK, 4 * count * dimension
         stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 4) + 8 * cells * dimension
         epsilon = settings.metric.norm_epsilon(settings.epsilon)

@@ -1,7 +1,5 @@
 """Splits points into cells of near neighbours. A poor split costs time, never correctness."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from adadist.kernels.cells import CHUNK
@@ -9,6 +7,7 @@ from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
 
 _FEATURES = 32
+_WORTH_GROUPING = 0.1  # the share of the variance that the cells' centres must explain
 _BLOCK_VALUES = 1 << 22
 _SAMPLE_VALUES = 1 << 24
 
@@ -21,24 +20,36 @@ def read_rows(points: Points, rows: Array | slice) -> Array:
     return vectors
 
 
-def partition(points: Points, start: int, stop: int, size: int) -> Iterator[Array]:
-    """Yield the rows of each cell, about `size` of them. All cells but the last fill whole chunks."""
-    if stop - start <= size * 1.4:
-        yield np.arange(start, stop)
-        return
-    rng = np.random.default_rng(0)  # no bound depends on it, and equal data should give equal indexes
-    features = _principal_features(points, start, stop, rng)
-    pending = [np.arange(stop - start)]
-    while pending:
-        rows = pending.pop()
-        if len(rows) <= max(size * 1.4, 2 * CHUNK):
-            yield np.sort(rows) + start
-        else:
-            pending += reversed(_bisect(features, rows, size, rng))
+def partition(points: Points, start: int, stop: int, size: int, plain_size: int) -> list[Array]:
+    """The sorted rows of each cell. All cells but the last fill whole chunks.
+
+    Cells have about `size` near neighbours. If grouping would hardly bring points closer to their centres,
+    they are `plain_size` consecutive rows instead, which are quicker to read and to answer for.
+    """
+    count = stop - start
+    if count > size * 1.4:
+        rng = np.random.default_rng(0)  # no bound depends on it, and equal data should give equal indexes
+        features, spread = _principal_features(points, start, stop, rng)
+        cells, pending = [], [np.arange(count)]
+        while pending:
+            rows = pending.pop()
+            if len(rows) <= max(size * 1.4, 2 * CHUNK):
+                cells.append(np.sort(rows))
+            else:
+                pending += reversed(_bisect(features, rows, size, rng))
+        mean = features.mean(axis=0, dtype=np.float64)
+        explained = sum(len(rows) * np.square(features[rows].mean(axis=0) - mean).sum() for rows in cells)
+        if explained > _WORTH_GROUPING * count * spread:
+            return [rows + start for rows in cells]
+    step = -(-count // (max(1, round(count / plain_size)) * CHUNK)) * CHUNK
+    return [np.arange(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
-def _principal_features(points: Points, start: int, stop: int, rng: np.random.Generator) -> Array:
-    """Coordinates along about the leading principal axes, from a randomised range finder on a sample."""
+def _principal_features(points: Points, start: int, stop: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """Coordinates along about the leading principal axes, from a randomised range finder on a sample.
+
+    Also the whole variance, in the same unit.
+    """
     dimension = points.vectors.shape[1]
     chosen = rng.choice(
         stop - start, min(stop - start, 4096, max(64, _SAMPLE_VALUES // dimension)), replace=False
@@ -58,7 +69,7 @@ def _principal_features(points: Points, start: int, stop: int, rng: np.random.Ge
         block -= mean
         np.clip(block, -1e3 * scale, 1e3 * scale, out=block)
         features[first - start : first - start + len(block)] = (block @ axes) / scale
-    return features
+    return features, float(sample.var(axis=0).sum())
 
 
 def _bisect(features: Array, rows: Array, size: int, rng: np.random.Generator) -> list[Array]:
