@@ -76,7 +76,7 @@ class Part:
         slack = min(5e-7 if self.metric.cosine else 1e-10, epsilon / 1e4)
         if epsilon <= self.engine.finest_epsilon or accuracy.delta < _LEAST_DELTA:
             exact = np.array([self.exact(query, np.arange(self.count), cost) for query in queries])
-            return np.multiply.outer([1, 1 - slack, 1 + slack], exact)
+            return np.stack([exact, exact * (1 - slack), exact * (1 + slack)])
         epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
         below, above = self.metric.level_factor(1 - epsilon), self.metric.level_factor(1 + epsilon)
         job = self._job(queries, Goal(above / below, 0, 1.0, -1.0, below, slack), None, accuracy)
@@ -86,7 +86,13 @@ class Part:
         return self.metric.in_range(job.tallies[0].intervals)
 
     def nearest(
-        self, queries: Array, keep: int, radius: float | None, allowed: Array | None, accuracy: Accuracy, cost: Cost
+        self,
+        queries: Array,
+        keep: int,
+        radius: float | None,
+        allowed: Array | None,
+        accuracy: Accuracy,
+        cost: Cost,
     ) -> tuple[Array, Array, Array, Array]:
         """Each query's `keep` nearest allowed points within `radius`, sorted.
 
@@ -95,7 +101,9 @@ class Part:
         """
         matches = self.count if allowed is None else int(np.count_nonzero(allowed))
         level = -1.0 if radius is None else last_level_within(self.points, radius)
-        goal = Goal(0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level, 0.0, 0.0)
+        goal = Goal(
+            0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level, 0.0, 0.0
+        )
         job = self._job(queries, goal, allowed, accuracy)
         few = matches * 12 <= self.count or (radius is None and keep * 2 >= matches)
         if few or accuracy.delta < _LEAST_DELTA:

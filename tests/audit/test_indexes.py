@@ -30,7 +30,7 @@ SINGULAR, FOUR, EIGHT = "top singular vector", "4-bit coding error", "8-bit codi
         ({"metric": "l1", **ENSEMBLE}, {SINGULAR}),
         ({"metric": "l2", "sketch": "countsketch", **ENSEMBLE}, {SINGULAR}),
     ],
-    ids=str,
+    ids=lambda value: str(sorted(value) if isinstance(value, set) else value),
 )
 def test_a_sound_index_passes_within_its_budget(options, on_files):
     rng = np.random.default_rng(1)

@@ -73,7 +73,9 @@ def test_twin_float_scan_stays_within_its_rounding_allowance(p, paired):
     to_target, to_origin = (weights * np.abs(values - point) ** p for point in (targets, 0))
     sums = np.empty(width)
     starts = np.pad(rows * width, (0, 12))
-    float_rows(codes.ravel(), scales, starts, terms.copy(), count, p, paired, np.empty(width, np.float32), sums)
+    float_rows(
+        codes.ravel(), scales, starts, terms.copy(), count, p, paired, np.empty(width, np.float32), sums
+    )
     error = np.abs(sums - (to_target - paired * to_origin).sum(axis=0))
     assert np.all(error <= float_scan.ROUNDING * (to_target + paired * to_origin).sum(axis=0))
 

@@ -11,7 +11,7 @@ from scipy.stats import binom
 from adadist import Index
 from adadist.engines.sampled import engine, shape
 from adadist.kernels.sweep import ROUNDS
-from tests.core.reference import truth
+from tests.core.reference import check_distances, truth
 
 DIMENSION, TRIALS, DELTA, EPSILON = 6000, 200, 0.2, 0.35
 # A sound bound exceeds this many misses with probability under 1e-6.
@@ -36,7 +36,7 @@ def awkward(pair, metric):
         query /= query.std()
     else:
         point = rng.choice([-1.0, 1.0], DIMENSION)  # equal sizes make the variance bound an equality
-        query = point * np.where(rng.random(DIMENSION) < (0.7 if pair == "aligned" else 0.5), 1, -1)
+        query = point * np.where(rng.random(DIMENSION) < (0.62 if pair == "aligned" else 0.5), 1, -1)
     vectors = np.tile([point, -point], (64, 1))
     with mock.patch.object(shape, "MOST_AXES", 0):  # an axis along x would leave nothing to sample
         index = Index.build(vectors, metric)
@@ -70,6 +70,19 @@ def test_a_bound_that_is_much_too_narrow_is_caught(metric, monkeypatch):
     assert count_misses("equal sizes", metric, [0, 1]) > MOST_MISSES
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_leaving_out_small_coordinates_is_safe_where_a_point_lives_in_them(metric):
+    rng = np.random.default_rng(0)
+    query = np.r_[np.ones(40), np.full(960, {"l2": 0.05, "l1.5": 0.01}.get(metric, 0.001))]
+    vectors = rng.choice([-0.1, 0.1], (1000, 1000))
+    vectors[:2] = 0.1 * (query < 1) * [[1], [-1]]
+    vectors = np.vstack([vectors, -vectors])
+    answer, expected = Index.build(vectors, metric).distances(query, 0.3), truth(vectors, query, metric)
+    check_distances(answer, expected)
+    assert 0 < answer.work.share_read < 0.1
+    assert answer.work.points_refined == 0
+
+
 def test_every_query_and_every_row_of_a_batch_draws_afresh():
     rng = np.random.default_rng(0)
     index, query = Index.build(rng.standard_normal((500, 6000))), rng.standard_normal(6000)
@@ -84,7 +97,7 @@ def test_every_query_and_every_row_of_a_batch_draws_afresh():
 def test_cells_do_not_share_random_numbers():
     """Two cells with the same residuals, either side of the query, would err alike on the same draw."""
     rng = np.random.default_rng(0)
-    half, centre = rng.integers(-9, 10, (768, 5000)), rng.integers(-9, 10, 5000)
+    half, centre = rng.integers(-9, 10, (1024, 5000)), rng.integers(-9, 10, 5000)
     side = np.vstack([half, -half]) + centre
     index = Index.build(np.vstack([side, -side]), "l1")
     values = index.distances(np.zeros(5000), 0.3).values.reshape(2, -1)

@@ -49,7 +49,10 @@ class Sweep:
         if self.tallies:
             cutoffs, intervals = self.tallies[0][:2]
         else:
-            cutoffs, intervals = np.empty(queries), np.empty((3, queries, self.count if goal.ratio > 0 else 0))
+            cutoffs, intervals = (
+                np.empty(queries),
+                np.empty((3, queries, self.count if goal.ratio > 0 else 0)),
+            )
             cutoffs.fill(np.inf if goal.radius < 0 else goal.radius if goal.keep else -1.0)
         levels, rows = np.empty((queries, goal.keep)), np.empty((queries, goal.keep), np.int64)
         levels.fill(np.inf)

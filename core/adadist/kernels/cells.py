@@ -42,7 +42,7 @@ class Cells(NamedTuple):
     axes: Array  # float32 (all cells' axes, d)
     centres: Array  # float32 (cells, d)
     stretches: Array  # float32 (cells, d), at least 1: gives unusually wide columns coarser steps
-    units: Array  # float64: the largest |r_j| in each cell, so that float32 stats fit at any scale
+    units: Array  # float64: the largest |x_j − centre_j| in each cell, so that float32 stats fit at any scale
 
 
 class Cell(NamedTuple):

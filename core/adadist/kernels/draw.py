@@ -1,4 +1,4 @@
-"""Draws the coordinates of one sampled pass, and bounds the error that leaving out the rest can cause.
+"""Picks the coordinates of one pass, and bounds the error that leaving out the rest can cause.
 
 Chances are whole multiples of 2^-16, rounded up, so a 16-bit random number realises them exactly.
 Every pass takes new numbers: what an earlier cell found steers the next one, so they cannot share any.
@@ -29,6 +29,7 @@ class Draw(NamedTuple):
     size: int
     variance: float
     deviation: float
+    omitted: float  # the share of U in coordinates that were left out on purpose, not by chance
 
 
 @inline
@@ -115,7 +116,7 @@ def set_chances(scratch: Scratch, p: float, precision: float, spike: float, log_
     tickets, expected = scratch.tickets, 0
     for j in range(tickets.size):
         expected += tickets[j]
-    return Draw(expected // _ALWAYS, variance, deviation)
+    return Draw(expected // _ALWAYS, variance, deviation, 0.0)
 
 
 @step
@@ -129,11 +130,24 @@ def draw_coordinates(scratch: Scratch, chances: Draw, state: Array) -> Draw:
     count = list_flagged(flags, tickets.size, drawn)
     for c in range(count):
         weights[c] = _ALWAYS / tickets[drawn[c]]
-    return Draw(count, chances.variance, chances.deviation)
+    return Draw(count, chances.variance, chances.deviation, 0.0)
+
+
+@step
+def take_largest(scratch: Scratch, least_share: float) -> Draw:
+    """Keep the coordinates with at least this share. No luck is involved."""
+    shares, flags, omitted = scratch.shares, scratch.flags, 0.0
+    for j in range(shares.size):
+        flags[j] = shares[j] >= least_share
+        omitted += 0.0 if shares[j] >= least_share else shares[j]
+    count = list_flagged(flags, shares.size, scratch.drawn)
+    for c in range(count):
+        scratch.weights[c] = 1
+    return Draw(count, 0.0, 0.0, omitted * _SAFETY + 1e-30)
 
 
 @step
 def take_all(scratch: Scratch) -> Draw:
     for j in range(scratch.offset.size):
         scratch.drawn[j], scratch.weights[j] = j, 1.0
-    return Draw(scratch.offset.size, 0.0, 0.0)
+    return Draw(scratch.offset.size, 0.0, 0.0, 0.0)

@@ -27,35 +27,32 @@ def points_ahead(dimension: int) -> int:
 
 
 @inline
-def _power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
-    size = stored.size
-    first, second, third, fourth = fill8(0), fill8(0), fill8(0), fill8(0)
-    for j in range(0, size - 31, 32):
-        # Stay ahead, crossing into the vector that is read next.
-        source, ahead = (stored, j + _LEAD) if j + _LEAD < size else (following, j - max(size - _LEAD, 0))
-        prefetch(source, ahead)
-        prefetch(source, ahead + 16)
-        first = first + abs_power(load8(stored, j) * factor - load8(query, j), p)
-        second = second + abs_power(load8(stored, j + 8) * factor - load8(query, j + 8), p)
-        third = third + abs_power(load8(stored, j + 16) * factor - load8(query, j + 16), p)
-        fourth = fourth + abs_power(load8(stored, j + 24) * factor - load8(query, j + 24), p)
-    for j in range(size & ~31, size - 7, 8):
-        first = first + abs_power(load8(stored, j) * factor - load8(query, j), p)
-    result: float = total((first + second) + (third + fourth))
-    for j in range(size & ~7, size):
-        difference = abs(stored[j] * factor - query[j])
-        result += difference * difference if p == 2.0 else difference if p == 1.0 else difference**p
-    return result
+def _fetch_ahead(stored: Array, j: int, following: Array) -> None:
+    """Prefetch `_LEAD` numbers past j, crossing into the vector that is read next."""
+    if j + _LEAD < stored.size:
+        prefetch(stored, j + _LEAD)
+    else:
+        prefetch(following, j - max(stored.size - _LEAD, 0))
 
 
 @step
 def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
     """Σ |stored · factor − query|^p. `following` is only prefetched."""
-    if p == 2.0:
-        return _power_sum(stored, factor, query, 2.0, following)
-    if p == 1.0:
-        return _power_sum(stored, 1.0, query, 1.0, following)
-    return _power_sum(stored, 1.0, query, p, following)
+    size, first, second = stored.size, fill8(0), fill8(0)
+    for j in range(0, size - 15, 16):
+        _fetch_ahead(stored, j, following)
+        left = load8(stored, j) * factor - load8(query, j)
+        right = load8(stored, j + 8) * factor - load8(query, j + 8)
+        first, second = first + abs_power(left, p), second + abs_power(right, p)
+    result: float = total(first + second)
+    if p == 2.0 or p == 1.0:
+        for j in range(size & ~15, size):
+            difference = abs(stored[j] * factor - query[j])
+            result += difference * difference if p == 2.0 else difference
+    else:
+        for j in range(size & ~15, size):
+            result += abs(stored[j] * factor - query[j]) ** p
+    return result
 
 
 @inline
@@ -101,7 +98,9 @@ def last_level_within(points: Points, distance: float) -> float:
 @kernel
 def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
     for i in range(rows.size):
-        distances[i] = exact_level(points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)])
+        distances[i] = exact_level(
+            points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)]
+        )
     to_distances(points, distances)
 
 

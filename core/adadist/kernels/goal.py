@@ -30,7 +30,9 @@ class Tally(NamedTuple):
     """What one thread found, with a row for each query. Threads share `cutoffs` and `intervals`."""
 
     cutoffs: Array  # the level beyond which no point matters. Any thread's value is valid for all
-    intervals: Array  # (3, queries, n): the distances' values, lower and upper bounds, when every point is wanted
+    intervals: (
+        Array  # (3, queries, n): the distances' values, lower and upper bounds, when every point is wanted
+    )
     levels: Array  # (queries, keep): a max-heap of the nearest points, begun as infinity
     rows: Array  # their rows
     inside: Array  # the points within the radius
@@ -130,7 +132,11 @@ def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array
     count = lower.size
     while count > 0 and rows[count - 1] < 0:
         count -= 1
-    for levels, out, factor in ((estimate, values, 1.0), (lower, lowers, 1 - goal.slack), (upper, uppers, 1 + goal.slack)):
+    for levels, out, factor in (
+        (estimate, values, 1.0),
+        (lower, lowers, 1 - goal.slack),
+        (upper, uppers, 1 + goal.slack),
+    ):
         to_distances(points, levels)
         for i in range(count):
             prefetch(out, rows[np.uint64(min(i + 48, count - 1))])
@@ -156,9 +162,15 @@ def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span:
 
 
 @kernel
-def settle_rows(points: Points, query: Array, goal: Goal, tally: Tally, q: int, rows: Array, bounds: Array) -> None:
+def settle_rows(
+    points: Points, query: Array, goal: Goal, tally: Tally, q: int, rows: Array, bounds: Array
+) -> None:
     """`settle` for intervals made in Python: `bounds` holds the estimates, lower and upper bounds."""
-    flags, chosen, keys = np.empty(rows.size + 64, np.uint8), np.empty(rows.size, np.int64), np.empty(rows.size)
+    flags, chosen, keys = (
+        np.empty(rows.size + 64, np.uint8),
+        np.empty(rows.size, np.int64),
+        np.empty(rows.size),
+    )
     span = Span(rows, bounds[0], bounds[1], bounds[2], flags, chosen, keys)
     if goal.keep > 0:
         promote(points, query, goal, tally, q, span)

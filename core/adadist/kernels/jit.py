@@ -36,12 +36,15 @@ def step(function: F) -> F:
 
     It pays no reference counting, so it must not allocate, nor return an array.
     """
-    return cast(F, extending.register_jitable(_nrt=False, **_OPTIONS)(function))
+    return cast(F, extending.register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: F) -> F:
     """A `step` that is copied into its caller, so that constant arguments remove its branches."""
-    return cast(F, extending.register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return cast(
+        F,
+        extending.register_jitable(_nrt=False, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function),
+    )
 
 
 def instruction(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,7 +15,9 @@ from adadist.kernels.goal import Span
 from adadist.kernels.jit import Array, by_dtype, inline, step
 from adadist.kernels.nibble_scan import add_nibble_rows
 
-SAMPLE, COARSE, FINE = 0, 1, 2  # the kinds of pass; COARSE reads the high nibbles, and must precede FINE
+# The kinds of pass. The first two read some coordinates: by chance, or those where the query is largest.
+# At p = 2, TRIMMED and COARSE read only the high nibbles, and FINE adds the low ones to COARSE's sums.
+SAMPLE, TRIMMED, COARSE, FINE = 0, 1, 2, 3
 
 _STORED = 1e-6  # covers float32 rounding of the stored norms and scales, and of u
 _SKEW = 4e-6  # covers that of the axes, which leaves them not quite orthonormal
@@ -77,12 +79,14 @@ def _round_weights(cell: Cell, scratch: Scratch, size: int) -> tuple[int, float,
     else:
         for c in range(size):
             weights[c], stretch[c] = scratch.weights[c] * scratch.offset[drawn[c]], cell.stretch[drawn[c]]
-    squares, heaviest, heft = 0.0, 0, 0.0
+    squares, heaviest, heft = 0.0, np.int64(0), 0.0
     for c in range(size):
         stretched = abs(weights[c]) * stretch[c]
         squares += weights[c] * weights[c]
         heft += stretched
-        heaviest = max(heaviest, np.float64(stretched).view(np.int64))  # the integer maximum vectorises
+        heaviest = np.maximum(
+            heaviest, np.float64(stretched).view(np.int64)
+        )  # the integer maximum vectorises
     if heft == 0:
         return 0, 0.0, 0.0
     # The last term keeps the list shorter than 3d.
@@ -115,7 +119,7 @@ def _nibble_pass(
         for i in range(width):
             sums[i] = 0
         add_nibble_rows(codes, scratch.starts, scratch.bytes, count, 16.0, scratch.integers, sums)
-    if kind != COARSE:
+    if kind in (SAMPLE, FINE):
         low = codes[codes.size // 2 :]
         add_nibble_rows(low, scratch.starts, scratch.bytes, count, 1.0, scratch.integers, sums)
 
@@ -126,7 +130,8 @@ def _nibble_pass(
         (TINY * unit) ** 2 + _SKEW * cell.along,
     )
     norms, scales, peaks = cell.stats[NORM], cell.stats[SCALE], cell.stats[PEAK]
-    errors = cell.stats[COARSE_ERROR if kind == COARSE else ERROR]
+    errors = cell.stats[ERROR if kind in (SAMPLE, FINE) else COARSE_ERROR]
+    lost = math.sqrt(lost * lost + draw.omitted * mass)  # the two concern different coordinates
     for i in range(width):
         norm, error = norms[i] * unit, errors[i] * unit
         decoded, apart = (norm + error) * (1 + _STORED), mass + norm * norm
@@ -148,11 +153,11 @@ def _byte_bounds(
     own, sum_unit, mass_unit = mass ** (1 / p), common**p, unit**p
     floor, peak_unit = TINY * sum_unit * (heft + 1), math.sqrt(mass_unit)
     norms, errors, masses, peaks = cell.stats[NORM], cell.stats[ERROR], cell.stats[MASS], cell.stats[PEAK]
-    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds)
+    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds) + draw.omitted * mass
     for i in range(cell.width):
         estimate = sums[i] * sum_unit
         radius = ROUNDING * estimate + floor
-        if kind == SAMPLE:
+        if kind <= TRIMMED:
             point_mass, peak = masses[i] * mass_unit, peaks[i] * peak_unit
             sizes = 2 * drawn_mass + 3 * min(heaviest * point_mass, heft * peak * peak)
             radius = ROUNDING * (sizes + point_mass) + floor
@@ -163,6 +168,7 @@ def _byte_bounds(
                 estimate += point_mass + mass - drawn_mass
                 variance = 4 * draw.variance * mass * (point_mass * (1 + _STORED) + floor)
                 radius += bernstein(variance, 2 * draw.deviation * math.sqrt(mass) * peak, log_odds)
+                radius += 2 * math.sqrt(draw.omitted * mass * (point_mass * (1 + _STORED) + floor))
         coding = errors[i] * unit + _STORED * (own + norms[i] * unit)
         lower, upper = level_of(estimate - radius, p) - coding, level_of(estimate + radius, p) + coding
         _narrow(span, i, level_of(estimate, p), lower, upper)
@@ -184,14 +190,14 @@ def _byte_pass(
         scratch.terms[c, 0] = weight * stretch
         scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
         heaviest, heft = max(heaviest, weight), heft + weight
-        if kind == SAMPLE:
+        if kind <= TRIMMED:
             drawn_mass += weight * scratch.shares[j] * mass
     for c in range(0 if p == 1.0 else draw.size):
         scratch.terms[c, 0] = scratch.weights[c] * np.float64(cell.stretch[scratch.drawn[c]]) ** p
     for i in range(width):
         scratch.scales[i] = cell.stats[SCALE, i] * (unit / common)
     add_float_rows(
-        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
+        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind <= TRIMMED,
         scratch.floats[:width], sums,
     )  # fmt: skip
 
@@ -216,22 +222,22 @@ def _float_pass(
         scratch.starts[c] = j * width
         scratch.terms[c, 0], scratch.terms[c, 1], scratch.terms[c, 2] = weight, query[j], cell.centre[j]
         heaviest, heft = max(heaviest, weight), heft + weight
-        if kind == SAMPLE:
+        if kind <= TRIMMED:
             drawn_mass += weight * scratch.shares[j] * mass
     for i in range(width):
         scratch.scales[i] = 1
     add_float_rows(
-        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind == SAMPLE,
+        codes, scratch.scales, scratch.starts, scratch.terms, draw.size, p, kind <= TRIMMED,
         scratch.floats[:width], sums,
     )  # fmt: skip
 
     norms, mass_unit = cell.stats[NORM], cell.unit**p
     floor = 1e-37 * heft + TINY * (mass_unit + mass * heft)
-    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds)
+    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds) + draw.omitted * mass
     for i in range(width):
         estimate = sums[i] if abs(sums[i]) < np.inf else np.nan
         radius = ROUNDING * estimate + floor
-        if kind == SAMPLE:
+        if kind <= TRIMMED:
             point_mass = norms[i] * mass_unit
             sizes = drawn_mass + 2 * min(heaviest * point_mass, heft * mass_unit)
             estimate, radius = estimate + point_mass, shared + ROUNDING * (sizes + point_mass) + floor

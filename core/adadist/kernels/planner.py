@@ -1,4 +1,4 @@
-"""Chooses how precise a sampled pass should be, or that none would pay.
+"""Chooses how much of a cell a pass should read.
 
 Everything here steers cost alone: whatever it chooses, the bounds in `passes` hold. Costs are counted in
 coordinates computed exactly.
@@ -13,8 +13,10 @@ from adadist.kernels.goal import Goal, Span, margin
 from adadist.kernels.jit import Array, inline, step
 
 PROBES = 24  # open points whose fate stands for all
+# For each: its estimate, its error at precision 1, the error that any pass leaves, and that a coarse one does.
+ESTIMATE, REACH, FLOOR, COARSE_FLOOR = 0, 1, 2, 3
 _LOOSEST = 0.8
-WORTHWHILE = 0.8  # sampling must undercut the sure way by this factor, since it may leave points open
+WORTHWHILE = 0.85  # a partial pass must undercut the sure way by this factor, since it may leave points open
 
 
 @inline
@@ -25,12 +27,12 @@ def full_cost(p: float) -> float:
 
 @inline
 def sample_cost(p: float) -> float:
-    return 0.27 if p == 2.0 else 0.34 if p == 1.0 else 0.6
+    return 0.3 if p == 2.0 else 0.38 if p == 1.0 else 0.6
 
 
 @inline
 def refine_cost(dimension: int) -> float:
-    return dimension + 150.0  # a refinement begins with a cache miss
+    return 1.25 * dimension + 150  # scattered rows are slower than a scan
 
 
 @inline
@@ -54,8 +56,7 @@ def open_point(span: Span, k: int, count: int) -> int:
 
 @step
 def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
-    """For some of the open points, write a row of `probes`: the estimate, the error at
-    precision 1, the error that stays after any pass, and that after a coarse one.
+    """Fill `probes` from some of the open points.
 
     Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
     """
@@ -68,14 +69,15 @@ def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
         if p == 2.0:
             reach, error = 2 * own * norm, 2 * own * (error + 0.005 * norm)
             coarse = 2 * own * (cell.stats[COARSE_ERROR, i] * cell.unit + 0.009 * norm)
-        probes[k, 0], probes[k, 1], probes[k, 2], probes[k, 3] = estimate, reach, error, coarse
+        probes[ESTIMATE, k], probes[REACH, k] = estimate, reach
+        probes[FLOOR, k], probes[COARSE_FLOOR, k] = error, coarse
         if cell.stats[MASS, i] > 0:
             value = cell.stats[PEAK, i] / math.sqrt(cell.stats[MASS, i])
             spike, second = max(spike, value), max(second, min(spike, value))
     if 1.0 < p < 2.0:
         for k in range(PROBES):
             point_mass = cell.stats[MASS, open_point(span, k, PROBES)] * cell.unit**p
-            probes[k, 1] = 2 * math.sqrt(mass * point_mass) / (p * probes[k, 0] ** (p - 1))
+            probes[REACH, k] = 2 * math.sqrt(mass * point_mass) / (p * probes[ESTIMATE, k] ** (p - 1))
     return min(max(second, 1e-6), 1.0)
 
 
@@ -88,42 +90,75 @@ def _chance_open(room: float, spread: float) -> float:
 
 
 @step
-def sure_cost(
-    goal: Goal, cutoff: float, cell: Cell, p: float, count: int, probes: Array, spread: float
+def _share_left(
+    goal: Goal, cutoff: float, probes: Array, spread: float, precision: float, floor: int, noise: float
 ) -> float:
-    """Of settling `count` open points without sampling."""
-    each, one_pass = refine_cost(cell.centre.size), full_cost(p) * cell.centre.size * cell.width
+    """The share of points that a pass would leave open.
+
+    Its error is `precision` times a point's reach, plus the probes' column `floor`. `spread` is how far,
+    relatively, the estimates may be from the truth, and `noise` how much of its error the pass really makes.
+    """
     left = 0.0
-    if p == 2.0:
-        for k in range(PROBES):
-            left += _chance_open(margin(goal, cutoff, probes[k, 0], probes[k, 3]), spread * probes[k, 0])
-    return min(count * each, one_pass + min(one_pass, left / PROBES * count * each))
+    for k in range(PROBES):
+        estimate, error = probes[ESTIMATE, k], precision * probes[REACH, k]
+        doubt = math.sqrt((spread * estimate) ** 2 + (noise * error) ** 2)
+        left += _chance_open(margin(goal, cutoff, estimate, error + probes[floor, k]), doubt)
+    return left / PROBES
+
+
+@step
+def sure_cost(
+    goal: Goal, cutoff: float, p: float, probes: Array, spread: float, one_pass: float, refining: float
+) -> float:
+    """Of settling the open points by full passes, or by refining them all."""
+    left = _share_left(goal, cutoff, probes, spread, 0.0, COARSE_FLOOR, 0.0) if p == 2.0 else 0.0
+    return min(refining, one_pass + min(one_pass, left * refining))
 
 
 @step
 def choose_precision(
-    goal: Goal, cutoff: float, cell: Cell, p: float, count: int, probes: Array, spread: float,
-    log_odds: float, sure: float,
+    goal: Goal, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, log_odds: float,
+    refining: float, sure: float,
 ) -> tuple[float, float]:  # fmt: skip
-    """The sampling error to aim at, as a share of each point's reach, and the cost it would leave over.
-
-    `spread` is how far, relatively, the estimates may be from the truth.
-    """
-    dimension, best, best_cost, best_left = cell.centre.size, 0.0, np.inf, np.inf
-    precision = _LOOSEST
+    """The sampling error to aim at, as a share of each point's reach, and the cost it would leave over."""
+    dimension, noise = cell.centre.size, 1 / math.sqrt(2 * log_odds)
+    precision, best, best_cost, best_left = _LOOSEST, 0.0, np.inf, np.inf
     while True:
         reading = _rows_needed(dimension, precision, log_odds) * sample_cost(p) * cell.width
         if reading > min(best_cost, WORTHWHILE * sure) or precision < 1e-3:
             return best, best_left
-        left = 0.0
-        for k in range(PROBES):
-            estimate, error = probes[k, 0], precision * probes[k, 1]
-            noise = math.sqrt((spread * estimate) ** 2 + error * error / (2 * log_odds))
-            left += _chance_open(margin(goal, cutoff, estimate, error + probes[k, 2]), noise)
-        left = min(left / PROBES * count * refine_cost(dimension), sure)
+        left = min(_share_left(goal, cutoff, probes, spread, precision, FLOOR, noise) * refining, sure)
         if reading + left < best_cost:
             best, best_cost, best_left = precision, reading + left, left
         precision *= 0.9
+
+
+@step
+def choose_trim(
+    goal: Goal, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, shares: Array,
+    refining: float, sure: float,
+) -> tuple[float, float]:  # fmt: skip
+    """The share below which to leave a coordinate out, and the whole cost of doing so."""
+    each = (sample_cost(p) / 2 if p == 2.0 else sample_cost(p)) * cell.width
+    least, best, best_cost = np.float32(2 / shares.size), 0.0, np.inf
+    for _ in range(14):
+        kept, omitted = np.float32(0), np.float32(0)
+        for j in range(shares.size):
+            kept += np.float32(shares[j] >= least)
+            omitted += np.float32(0) if shares[j] >= least else shares[j]
+        reading = np.float64(kept) * each
+        if reading > min(best_cost, WORTHWHILE * sure):
+            break
+        precision = math.sqrt(omitted) if p > 1.0 else np.float64(omitted)
+        # The bound is never far from this error, so the few points that the probes miss need some room.
+        left = _share_left(
+            goal, cutoff, probes, spread, 1.15 * precision + 0.02 * (p == 2.0), COARSE_FLOOR, 0.15
+        )
+        cost = reading + min(left * refining, sure)
+        if cost < best_cost:
+            best, best_cost = np.float64(least), cost
+        least *= np.float32(0.6 if p > 1.0 else 0.75)
+    return best, best_cost
 
 
 def bytes_per_point(dimension: int, p: float, epsilon: float, log_odds: float) -> float:

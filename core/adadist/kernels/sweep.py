@@ -7,23 +7,23 @@ import numpy as np
 from adadist.kernels import planner
 from adadist.kernels.axes import split_query
 from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
-from adadist.kernels.draw import draw_coordinates, set_chances, set_shares, take_all
+from adadist.kernels.draw import Draw, draw_coordinates, set_chances, set_shares, take_all, take_largest
 from adadist.kernels.exact import Points, exact_level, power_sum
 from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, settle
 from adadist.kernels.jit import Array, aligned, kernel, step
-from adadist.kernels.lanes import prefetch64
 from adadist.kernels.pairs import sort_pairs
 from adadist.kernels.passes import (
     COARSE,
     FINE,
     SAMPLE,
+    TRIMMED,
     first_guess,
     norm_terms,
     read_codes,
     triangle_bounds,
 )
 
-ROUNDS = 2  # sampled passes that a point can take part in; δ is divided among them
+ROUNDS = 2  # partial passes that a point can take part in; δ is divided among them
 _PILOTS = 4
 
 
@@ -52,52 +52,66 @@ def _seen_spread(cell: Cell, p: float, span: Span) -> float:
 
 
 @step
+def _plan_partial_pass(
+    cell: Cell, p: float, goal: Goal, cutoff: float, span: Span, spread: float, refining: float,
+    log_odds: float, state: Array, scratch: Scratch, probes: Array,
+) -> tuple[int, Draw, float]:  # fmt: skip
+    """The kind and coordinates of the best partial pass, and the spread it would leave; COARSE if none pays."""
+    spike = planner.describe_probes(cell, p, span, probes)
+    one_pass = planner.full_cost(p) * cell.centre.size * cell.width
+    sure = planner.sure_cost(goal, cutoff, p, probes, spread, one_pass, refining)
+    set_shares(scratch, cell.mass, p)
+    least, cost = planner.choose_trim(goal, cutoff, cell, p, probes, spread, scratch.shares, refining, sure)
+    precision, left = planner.choose_precision(
+        goal, cutoff, cell, p, probes, spread, log_odds, refining, sure
+    )
+    to_beat = min(cost, planner.WORTHWHILE * sure)
+    if left < to_beat:
+        chances = set_chances(scratch, p, precision, spike, log_odds)
+        if chances.size * planner.sample_cost(p) * cell.width + left < to_beat:
+            return SAMPLE, draw_coordinates(scratch, chances, state), precision / math.sqrt(2 * log_odds)
+    if cost < planner.WORTHWHILE * sure:
+        return TRIMMED, take_largest(scratch, least), min(spread, 0.05)
+    return COARSE, Draw(0, 0.0, 0.0, 0.0), spread
+
+
+@step
 def _tighten(
     points: Points, codes: Array, cell: Cell, query: Array, goal: Goal, tally: Tally, q: int,
     span: Span, log_odds: float, state: Array, scratch: Scratch, probes: Array, spreads: Array,
 ) -> None:  # fmt: skip
     p, dimension = points.p, query.size
     one_pass = planner.full_cost(p) * dimension * cell.width
-    samples = planner.can_sample(dimension, p, log_odds) and cell.mass > 0
-    rounds, kind, spread = 0, SAMPLE, spreads[q]
-    while kind != FINE:
-        cutoff = tally.cutoffs[q]
-        count = flag_open(goal, cutoff, span)
-        refining = count * planner.refine_cost(dimension)
-        sampling = False
-        if kind == SAMPLE and samples and rounds < ROUNDS and refining > 0.05 * one_pass:
+    partial = planner.can_sample(dimension, p, log_odds) and cell.mass > 0
+    rounds, last, spread = 0, SAMPLE, spreads[q]
+    while last != FINE:
+        cutoff, kind = tally.cutoffs[q], COARSE
+        refining = flag_open(goal, cutoff, span) * planner.refine_cost(dimension)
+        if partial and last != COARSE and rounds < ROUNDS and refining > 0.05 * one_pass:
             if not spread >= 0:
                 spread = _pilot_spread(points, query, span, tally)
-            spike = planner.describe_probes(cell, p, span, probes)
-            sure = planner.sure_cost(goal, cutoff, cell, p, count, probes, spread)
-            precision, left = planner.choose_precision(
-                goal, cutoff, cell, p, count, probes, spread, log_odds, sure
+            kind, draw, spread = _plan_partial_pass(
+                cell, p, goal, cutoff, span, spread, refining, log_odds, state, scratch, probes
             )
-            if left < planner.WORTHWHILE * sure:
-                set_shares(scratch, cell.mass, p)
-                draw = set_chances(scratch, p, precision, spike, log_odds)
-                sampling = draw.size * planner.sample_cost(p) * cell.width + left < planner.WORTHWHILE * sure
-        if sampling:
-            draw = draw_coordinates(scratch, draw, state)
-            rounds, spread = rounds + 1, precision / math.sqrt(2 * log_odds)
-        elif refining > one_pass:
-            draw = take_all(scratch)
-        else:
-            return
-        if kind != COARSE:  # the low nibbles belong to coordinates that are counted already
-            tally.work[1] += draw.size * cell.width
-        if not sampling:
-            kind = COARSE if p == 2.0 and kind == SAMPLE else FINE
+            rounds += 1
+        if kind == COARSE:
+            if refining <= one_pass:
+                return
+            kind, draw = COARSE if p == 2.0 and last != COARSE else FINE, take_all(scratch)
         read = read_codes(codes, cell, query, p, kind, draw, log_odds, scratch, span)
         tally.work[0] += read + 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
-        if samples:
+        tally.work[1] += 0 if last == COARSE else draw.size * cell.width  # two nibbles are one coordinate
+        last = kind
+        if partial:
             spreads[q] = _seen_spread(cell, p, span)
         if goal.keep > 0:
             promote(points, query, goal, tally, q, span)
 
 
 @step
-def _order_visits(centres: Array, queries: Array, p: float, near_first: bool, keys: Array, order: Array) -> None:
+def _order_visits(
+    centres: Array, queries: Array, p: float, near_first: bool, keys: Array, order: Array
+) -> None:
     """List cell · queries + query. Near cells lower the cutoff early; a batch shares each cell's read."""
     count, cells = len(queries), len(centres)
     for v in range(order.size):
@@ -139,7 +153,7 @@ def sweep(
     levels = aligned(4 * widest, np.float64).reshape(4, widest)
     estimate, lower, upper, base = levels[0], levels[1], levels[2], levels[3]
     flags, chosen, keys = np.empty(widest + 64, np.uint8), np.empty(widest, np.int64), np.empty(widest)
-    probes, spreads = np.empty((planner.PROBES, 4)), np.empty(len(queries))
+    probes, spreads = np.empty((4, planner.PROBES)), np.empty(len(queries))
     for q in range(spreads.size):
         spreads[q] = np.nan
 
@@ -154,11 +168,11 @@ def sweep(
         width, centre, unit = stop - start, cells.centres[c], cells.units[c]
         axes = cells.axes[cells.starts[c, AXIS] : cells.starts[c + 1, AXIS]]
         stats = cells.stats[cells.starts[c, STAT] : cells.starts[c + 1, STAT]].reshape(-1, width)
-        for i in range(0, stats.size, 64):
-            prefetch64(stats, i)
         mass, along = split_query(query, centre, axes, stats, unit, points.p, scratch.offset, base)
         cell = Cell(stats, centre, cells.stretches[c], unit, width, mass, along, base)
-        span = Span(cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], flags, chosen, keys)
+        span = Span(
+            cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], flags, chosen, keys
+        )
         triangle_bounds(cell, points.p, span)
         tally.work[0] += 4 * (1 + len(axes)) * (size + width)
         if allowed.size > 0:

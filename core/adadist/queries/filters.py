@@ -100,14 +100,13 @@ def _among(column: Column, values: list[Any]) -> Array:
 
 
 def _compared(column: Column, holds: Callable[[Any, Any], Any], bound: Any) -> Array:
-    found: Array
+    found = np.zeros(len(column.hashes), np.bool_)
     if isinstance(bound, str):  # UTF-8 sorts as code points do
         rows = np.flatnonzero(column.present())
         rows = rows[column.text[column.offsets[rows]] == TEXT[0]]
-        found = np.zeros(len(column.hashes), np.bool_)
         found[rows] = holds(column.order(rows, encode(bound)), 0)
         return found
-    found = holds(column.numbers, float(bound))
+    found[:] = holds(column.numbers, float(bound))
     if abs(bound) >= _EXACT_INTEGERS:
         rows = np.flatnonzero(column.numbers == float(bound))
         found[rows] = [holds(value, bound) for value in column.values(rows)]

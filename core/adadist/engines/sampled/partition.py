@@ -45,7 +45,9 @@ def partition(points: Points, start: int, stop: int, size: int, plain_size: int)
     return [np.arange(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
-def _principal_features(points: Points, start: int, stop: int, rng: np.random.Generator) -> tuple[Array, float]:
+def _principal_features(
+    points: Points, start: int, stop: int, rng: np.random.Generator
+) -> tuple[Array, float]:
     """Coordinates along about the leading principal axes, from a randomised range finder on a sample.
 
     Also the whole variance, in the same unit.

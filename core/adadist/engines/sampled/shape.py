@@ -21,8 +21,8 @@ def principal_axes(sample: Array) -> Array:
     axes = np.linalg.svd((span.T @ found).astype(np.float64), full_matrices=False)[2][:most]
     spreads = np.square(judged @ axes.T).sum(axis=0)
     left = np.square(judged, dtype=np.float64).sum() - spreads.cumsum() + spreads
-    # An axis adds 4 bytes to a point's d / 2, and about as much again in arithmetic.
-    worthwhile = np.flatnonzero(spreads > (0.02 + 12 / dimension) * np.maximum(left, 1e-5 * left[0]))
+    # An axis adds 4 bytes to a point's d / 2, which are read even where the codes are not.
+    worthwhile = np.flatnonzero(spreads > (0.03 + 32 / dimension) * np.maximum(left, 1e-5 * left[0]))
     kept: Array = axes[: worthwhile[-1] + 1 if len(worthwhile) else 0].astype(np.float32)
     return kept
 
