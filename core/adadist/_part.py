@@ -11,12 +11,13 @@ from adadist._workers import Workers
 from adadist.engines import ENGINES
 from adadist.engines.protocol import Sweep
 from adadist.kernels.exact import Points, exact_distances, last_level_within
-from adadist.kernels.goal import Goal, rank, settle_rows
+from adadist.kernels.goal import Goal, Tally, rank, settle_rows
 from adadist.kernels.jit import Array
 from adadist.storage.columns import Column
 from adadist.storage.manifest import Manifest
 
 _NO_FACTORS = np.frombuffer(b"", np.float64)
+_SCAN_ROWS = 8192  # at a time, so that their intervals stay in the cache
 _LEAST_DELTA = 1e-300  # a share of δ below this may have lost digits, so the answer is made exact
 
 
@@ -80,9 +81,7 @@ class Part:
         epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
         below, above = self.metric.level_factor(1 - epsilon), self.metric.level_factor(1 + epsilon)
         job = self._job(queries, Goal(above / below, 0, 1.0, -1.0, below, slack), None, accuracy)
-        self.engine.sweep(job)
-        for tally in job.tallies:
-            cost.add(*tally.work.tolist())
+        self._sweep(job, cost)
         return self.metric.in_range(job.tallies[0].intervals)
 
     def nearest(
@@ -106,16 +105,11 @@ class Part:
         )
         job = self._job(queries, goal, allowed, accuracy)
         few = matches * 12 <= self.count or (radius is None and keep * 2 >= matches)
-        if few or accuracy.delta < _LEAST_DELTA:
-            self._sweep_exactly(job)
-        else:
-            self.engine.sweep(job)
-        _, _, levels, rows, inside, _ = job.tallies[0]
+        self._sweep(job, cost, exactly=few or accuracy.delta < _LEAST_DELTA)
+        levels, rows, inside = job.tallies[0][2:5]
         for tally in job.tallies[1:]:
             levels, rows = np.hstack([levels, tally.levels]), np.hstack([rows, tally.rows])
             inside += tally.inside
-        for tally in job.tallies:
-            cost.add(*tally.work.tolist())
         edges = np.empty(len(queries) + 1, np.int64)
         rank(self.points, levels, rows, goal.keep, edges)
         return rows.ravel()[: edges[-1]], self.metric.in_range(levels.ravel()[: edges[-1]]), edges, inside
@@ -132,7 +126,7 @@ class Part:
     def warm(self) -> None:
         query, cost, first = np.ones((1, self.manifest["dimension"])), Cost(), np.zeros(1, np.int64)
         self.engine.sweep(self._job(query, Goal(0.0, 1, 1.0, -1.0, 0.0, 0.0), None, Accuracy(0.0, 0.5)))
-        self.nearest(query, 0, 0.0, np.zeros(self.count, np.bool_), Accuracy(0.0, 0.5), cost)
+        self.nearest(query, 0, 0.0, np.arange(self.count) == 0, Accuracy(0.0, 0.0), cost)
         exact_distances(self.points, query[0], first, np.empty(1))
         for column in filter(None, [self.ids, *self.fields.values()]):
             column.order(first, b"")
@@ -140,16 +134,28 @@ class Part:
     def _job(self, queries: Array, goal: Goal, allowed: Array | None, accuracy: Accuracy) -> Sweep:
         return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.count)
 
-    def _sweep_exactly(self, job: Sweep) -> None:
-        rows = (np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)).astype(
-            np.int32
-        )
+    def _sweep(self, job: Sweep, cost: Cost, exactly: bool = False) -> None:
+        if exactly:
+            self._scan(job, np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed))
+        else:
+            self.engine.sweep(job)
+            if any(tally.work[3] for tally in job.tallies):
+                self._scan(job, np.flatnonzero(job.tallies[0].put_off))
+        for tally in job.tallies:
+            cost.add(*tally.work.tolist()[:3])
+
+    def _scan(self, job: Sweep, rows: Array) -> None:
+        """Settle some rows by their exact distances."""
+        rows = rows.astype(np.int32)
         rows.flags.writeable = False  # as the engines' rows are, so that one compiled kernel serves both
         shares = self.workers.shares(len(rows) * job.queries.size, len(rows))
 
-        def settle(piece: tuple[Array, Any]) -> None:
-            for q, query in enumerate(job.queries):
-                unknown = np.repeat([[0.0], [0.0], [np.inf]], len(piece[0]), axis=1)
-                settle_rows(self.points, query, job.goal, piece[1], q, piece[0], unknown)
+        def settle(piece: tuple[Array, Tally]) -> None:
+            own, tally = piece
+            for start in range(0, len(own), _SCAN_ROWS):
+                some = own[start : start + _SCAN_ROWS]
+                for q, query in enumerate(job.queries):
+                    unknown = np.repeat([[np.inf], [0.0], [np.inf]], len(some), axis=1)
+                    settle_rows(self.points, query, job.goal, tally, q, some, unknown)
 
-        self.workers.map(settle, [(piece, job.new_tally()) for piece in np.array_split(rows, shares)])
+        self.workers.map(settle, [(own, job.new_tally()) for own in np.array_split(rows, shares)])

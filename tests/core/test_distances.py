@@ -110,6 +110,19 @@ def test_many_cells_threads_and_batches(metric, threads, tmp_path):
             check_neighbors(answer, own[None], 10)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("metric", ["l2", "l1", "cosine"])
+def test_cells_that_codes_cannot_resolve_are_scanned_once(metric, threads, tmp_path):
+    rng = np.random.default_rng(0)
+    vectors = rng.standard_normal((3, 1100), np.float32)[rng.integers(3, size=9000)]
+    build(vectors, metric, path=tmp_path)
+    index, expected = Index.open(tmp_path, threads), truth(vectors, vectors[5], metric)
+    everything, inside = index.distances(vectors[5]), index.radius(vectors[5], 0, 4)
+    check_distances(everything, expected)
+    assert inside.count == np.count_nonzero(expected == 0) <= everything.work.points_refined <= 9000
+    assert inside.rows.tolist() == index.search(vectors[5], 4).rows.tolist() == np.flatnonzero(expected == 0)[:4].tolist()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_ties_go_to_the_lower_row(method):
     vectors = np.tile(np.eye(4), (900, 1))

@@ -47,17 +47,18 @@ class Sweep:
     def new_tally(self) -> Tally:
         queries, goal = len(self.queries), self.goal
         if self.tallies:
-            cutoffs, intervals = self.tallies[0][:2]
+            cutoffs, intervals, *_, put_off = self.tallies[0]
         else:
             cutoffs, intervals = (
                 np.empty(queries),
                 np.empty((3, queries, self.count if goal.ratio > 0 else 0)),
             )
+            put_off = np.zeros(self.count if queries == 1 else 0, np.bool_)  # a batch shares its reads anyway
             cutoffs.fill(np.inf if goal.radius < 0 else goal.radius if goal.keep else -1.0)
         levels, rows = np.empty((queries, goal.keep)), np.empty((queries, goal.keep), np.int64)
         levels.fill(np.inf)
         rows.fill(_NO_ROW)
-        tally = Tally(cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(3, np.int64))
+        tally = Tally(cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(4, np.int64), put_off)
         self.tallies.append(tally)
         return tally
 
@@ -66,7 +67,7 @@ class Engine(Protocol):
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
 
     def sweep(self, job: Sweep) -> None:
-        """Settle every allowed point for every query, wrongly with probability `job.delta` at most."""
+        """Settle or put off every allowed point for every query, wrongly with probability `job.delta` at most."""
 
 
 @dataclass(frozen=True)

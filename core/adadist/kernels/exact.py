@@ -37,10 +37,11 @@ def _fetch_ahead(stored: Array, j: int, following: Array) -> None:
 
 @step
 def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
-    """Σ |stored · factor − query|^p. `following` is only prefetched."""
+    """Σ |stored · factor − query|^p. `following` is only prefetched; if it is empty, nothing is."""
     size, first, second = stored.size, fill8(0), fill8(0)
     for j in range(0, size - 15, 16):
-        _fetch_ahead(stored, j, following)
+        if following.size:
+            _fetch_ahead(stored, j, following)
         left = load8(stored, j) * factor - load8(query, j)
         right = load8(stored, j + 8) * factor - load8(query, j + 8)
         first, second = first + abs_power(left, p), second + abs_power(right, p)
@@ -62,10 +63,14 @@ def level_of(power_total: float, p: float) -> float:
 
 
 @step
-def exact_level(points: Points, row: int, query: Array, next_row: int) -> float:
+def exact_level(points: Points, row: int, query: Array, later_row: int) -> float:
+    """`later_row` will be wanted `points_ahead` calls from now."""
+    # Rows in order come faster if the processor is left to prefetch them.
+    in_order = later_row == row + points_ahead(query.size)
+    following = points.vectors[later_row, : 0 if in_order else query.size]
     cosine = points.factors.size > 0
     factor = points.factors[row] if cosine else 1.0
-    result = power_sum(points.vectors[row], factor, query, points.p, points.vectors[next_row])
+    result = power_sum(points.vectors[row], factor, query, points.p, following)
     return 0.0 if cosine and result < PARALLEL else level_of(result, points.p)
 
 

@@ -3,7 +3,7 @@
 An engine tightens the intervals of a span of points for as long as that is cheaper than computing the
 open ones exactly, then calls `settle`. It need not know which kind of query it serves.
 
-A lower bound of NaN marks a point that is out of play: padding, filtered out, or already tallied. Every
+A lower bound of NaN marks a point that is out of play: padding, filtered out, put off or tallied. Every
 comparison with it is false, so it is never open and no pass can bring it back.
 """
 
@@ -27,7 +27,7 @@ class Goal(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What one thread found, with a row for each query. Threads share `cutoffs` and `intervals`."""
+    """What one thread found, with a row for each query. Threads share `cutoffs`, `intervals` and `put_off`."""
 
     cutoffs: Array  # the level beyond which no point matters. Any thread's value is valid for all
     intervals: (
@@ -36,7 +36,8 @@ class Tally(NamedTuple):
     levels: Array  # (queries, keep): a max-heap of the nearest points, begun as infinity
     rows: Array  # their rows
     inside: Array  # the points within the radius
-    work: Array  # bytes read, coordinates read, points refined
+    work: Array  # bytes read, coordinates read, points refined, points put off
+    put_off: Array  # marks rows left for a later exact scan in row order; empty if none may be
 
 
 class Span(NamedTuple):
@@ -141,6 +142,17 @@ def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array
         for i in range(count):
             prefetch(out, rows[np.uint64(min(i + 48, count - 1))])
             out[np.uint32(rows[i])] = levels[i] * factor
+
+
+@step
+def put_off_crowd(goal: Goal, tally: Tally, q: int, span: Span) -> None:
+    """If many of a span's scattered rows are open, leave them all to one scan, which reads twice as fast."""
+    size, rows = span.lower.size, span.rows
+    if tally.put_off.size and rows[size // 2] - rows[0] > size and 2 * flag_open(goal, tally.cutoffs[q], span) > size:
+        for i in range(size):
+            if span.flags[i]:
+                tally.put_off[rows[i]], span.lower[i] = True, np.nan
+                tally.work[3] += 1
 
 
 @step

@@ -12,7 +12,7 @@ import numpy as np
 from adadist.kernels.jit import Array, aligned, inline, kernel, step
 from adadist.kernels.lanes import at_most, fill8, fill16, load8, load16, magnitude, prefetch, store, total
 
-_BLOCK = 64  # points whose medians are sorted side by side
+_BLOCK = 256 # points whose medians are sorted side by side
 _RELATIVE = 4e-7  # float32 rounding of a stored entry and of one subtraction
 
 
@@ -91,7 +91,6 @@ def project_sparse(
 def _squared_distance(stored: Array, image: Array) -> float:
     first, second = fill8(0), fill8(0)
     for i in range(0, image.size - 15, 16):
-        prefetch(stored, i + 512)
         left, right = load8(stored, i) - load8(image, i), load8(stored, i + 8) - load8(image, i + 8)
         first, second = first + left * left, second + right * right
     result: float = total(first + second)

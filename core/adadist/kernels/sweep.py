@@ -9,7 +9,7 @@ from adadist.kernels.axes import split_query
 from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
 from adadist.kernels.draw import Draw, draw_coordinates, set_chances, set_shares, take_all, take_largest
 from adadist.kernels.exact import Points, exact_level, power_sum
-from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, settle
+from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, put_off_crowd, settle
 from adadist.kernels.jit import Array, aligned, kernel, step
 from adadist.kernels.pairs import sort_pairs
 from adadist.kernels.passes import (
@@ -180,4 +180,5 @@ def sweep(
                 lower[i] = lower[i] if allowed[span.rows[i]] else np.nan
         codes = cells.codes[size * start : size * stop]
         _tighten(points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads)
+        put_off_crowd(goal, tally, q, span)
         settle(points, query, goal, tally, q, span)

@@ -33,6 +33,7 @@ class EnsembleEngine:
         self.projections = arrays["projections"].reshape(
             parameters["sketches"], self.count, parameters["rows"]
         )
+        self.matrix_bytes = sum(arrays[name][0].nbytes for name in ("matrices", "buckets", "signs") if name in arrays)
         trusted = _TRUSTED * parameters["sketch_epsilon"]
         self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
 
@@ -59,7 +60,7 @@ class EnsembleEngine:
                 bounds[1, ~job.allowed] = np.nan
             settle_rows(self.points, query, job.goal, tally, q, self.rows, bounds)
         entries = len(job.queries) * draws * self.projections[0].size
-        tally.work[:2] += 4 * entries, entries
+        tally.work[:2] += 4 * entries + len(job.queries) * draws * self.matrix_bytes, entries
 
     def _medians(self, drawn: Array, images: Array, rounding: Array, job: Sweep) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
