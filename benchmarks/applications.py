@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import simsimd
 from scipy.special import logsumexp
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -52,10 +53,10 @@ def _check(index: Index, vectors: Any, queries: Any, labels: Any) -> None:
 
 def run(options: argparse.Namespace) -> Iterator[str]:
     (vectors, queries), labels = fashion(1000), fashion_file("train-labels")
-    squares, targets = np.einsum("ij,ij->i", vectors, vectors), labels.astype(np.float32)
+    targets = labels.astype(np.float32)
 
     def scan(query: Any) -> Any:
-        return np.sqrt(np.maximum(squares - 2 * (vectors @ query) + query @ query, 0))
+        return np.sqrt(np.asarray(simsimd.cdist(query[None], vectors, "sqeuclidean"), np.float32)[0])
 
     with harness.stored(vectors, metadata={"label": labels}) as index:
         _check(index, vectors, queries, labels)

@@ -68,8 +68,10 @@ def _timed_build(source: Path, metric: str) -> tuple[float, int, int]:
 
 
 def build(options: argparse.Namespace) -> Iterator[str]:
-    for metric in ("l2", "l1"):
-        Index.build(np.eye(2), metric)  # compiling is paid once, not for each build
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(source := Path(folder, "tiny.npy"), np.eye(2))
+        start_up = min(_timed_build(source, metric)[0] for metric in ("l2", "l1", "l2"))
+    yield f"Starting the command takes {start_up:.1f} s, which is in the seconds but not in the rate.\n"
     sources = {name: DATASETS[name] for name in options.data}
     sources |= {
         "1,000,000 × 256": lambda: gauss(1_000_000, 256),
@@ -87,7 +89,7 @@ def build(options: argparse.Namespace) -> Iterator[str]:
                         name,
                         metric,
                         f"{seconds:.1f}",
-                        f"{size / seconds / 1e6:.0f}",
+                        f"{size / (seconds - start_up) / 1e6:.0f}",
                         f"{peak / 1e6:.0f}",
                         f"{stored / size:.2f}",
                     ]

@@ -120,7 +120,11 @@ def test_cells_that_codes_cannot_resolve_are_scanned_once(metric, threads, tmp_p
     everything, inside = index.distances(vectors[5]), index.radius(vectors[5], 0, 4)
     check_distances(everything, expected)
     assert inside.count == np.count_nonzero(expected == 0) <= everything.work.points_refined <= 9000
-    assert inside.rows.tolist() == index.search(vectors[5], 4).rows.tolist() == np.flatnonzero(expected == 0)[:4].tolist()
+    assert (
+        inside.rows.tolist()
+        == index.search(vectors[5], 4).rows.tolist()
+        == np.flatnonzero(expected == 0)[:4].tolist()
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

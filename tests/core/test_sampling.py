@@ -45,7 +45,9 @@ def awkward(pair, metric):
 
 def count_misses(pair, metric, rows):
     (index, query, expected), rng = awkward(pair, metric), np.random.default_rng(1)
-    answers = [index.distances(query, EPSILON / min(float(metric[1:]), 1), DELTA, rng=rng) for _ in range(TRIALS)]
+    answers = [
+        index.distances(query, EPSILON / min(float(metric[1:]), 1), DELTA, rng=rng) for _ in range(TRIALS)
+    ]
     assert len({answer.values[:2].tobytes() for answer in answers}) > 10, "no sampling took place"
     return sum(((a.lower[:2] > expected) | (a.upper[:2] < expected))[rows].any() for a in answers)
 

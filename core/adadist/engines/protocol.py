@@ -58,7 +58,9 @@ class Sweep:
         levels, rows = np.empty((queries, goal.keep)), np.empty((queries, goal.keep), np.int64)
         levels.fill(np.inf)
         rows.fill(_NO_ROW)
-        tally = Tally(cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(4, np.int64), put_off)
+        tally = Tally(
+            cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(4, np.int64), put_off
+        )
         self.tallies.append(tally)
         return tally
 

@@ -35,17 +35,29 @@ def _fetch_ahead(stored: Array, j: int, following: Array) -> None:
         prefetch(following, j - max(stored.size - _LEAD, 0))
 
 
-@step
-def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
-    """Σ |stored · factor − query|^p. `following` is only prefetched; if it is empty, nothing is."""
-    size, first, second = stored.size, fill8(0), fill8(0)
-    for j in range(0, size - 15, 16):
+@inline
+def _sum_of_blocks(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
+    first, second = fill8(0), fill8(0)
+    for j in range(0, stored.size - 15, 16):
         if following.size:
             _fetch_ahead(stored, j, following)
         left = load8(stored, j) * factor - load8(query, j)
         right = load8(stored, j + 8) * factor - load8(query, j + 8)
         first, second = first + abs_power(left, p), second + abs_power(right, p)
     result: float = total(first + second)
+    return result
+
+
+@step
+def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
+    """Σ |stored · factor − query|^p. `following` is only prefetched; if it is empty, nothing is."""
+    size = stored.size
+    if p == 2.0:  # copies of their own, free of branches
+        result = _sum_of_blocks(stored, factor, query, 2.0, following)
+    elif p == 1.0:
+        result = _sum_of_blocks(stored, 1.0, query, 1.0, following)
+    else:
+        result = _sum_of_blocks(stored, 1.0, query, p, following)
     if p == 2.0 or p == 1.0:
         for j in range(size & ~15, size):
             difference = abs(stored[j] * factor - query[j])

@@ -148,7 +148,11 @@ def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array
 def put_off_crowd(goal: Goal, tally: Tally, q: int, span: Span) -> None:
     """If many of a span's scattered rows are open, leave them all to one scan, which reads twice as fast."""
     size, rows = span.lower.size, span.rows
-    if tally.put_off.size and rows[size // 2] - rows[0] > size and 2 * flag_open(goal, tally.cutoffs[q], span) > size:
+    if (
+        tally.put_off.size
+        and rows[size // 2] - rows[0] > size
+        and 2 * flag_open(goal, tally.cutoffs[q], span) > size
+    ):
         for i in range(size):
             if span.flags[i]:
                 tally.put_off[rows[i]], span.lower[i] = True, np.nan

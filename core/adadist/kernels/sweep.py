@@ -9,7 +9,7 @@ from adadist.kernels.axes import split_query
 from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
 from adadist.kernels.draw import Draw, draw_coordinates, set_chances, set_shares, take_all, take_largest
 from adadist.kernels.exact import Points, exact_level, power_sum
-from adadist.kernels.goal import Goal, Span, Tally, flag_open, promote, put_off_crowd, settle
+from adadist.kernels.goal import Goal, Span, Tally, flag_open, is_open, promote, put_off_crowd, settle
 from adadist.kernels.jit import Array, aligned, kernel, step
 from adadist.kernels.pairs import sort_pairs
 from adadist.kernels.passes import (
@@ -109,6 +109,15 @@ def _tighten(
 
 
 @step
+def _mostly_open(goal: Goal, tally: Tally, q: int, span: Span) -> bool:
+    """Judged on every 16th point. Points that await a first cutoff do not count."""
+    cutoff, count = tally.cutoffs[q], 0
+    for i in range(0, span.lower.size, 16):
+        count += is_open(goal, cutoff, span.lower[i], span.upper[i])
+    return 16 * count > 0.75 * span.lower.size and (goal.ratio > 0 or cutoff < np.inf)
+
+
+@step
 def _order_visits(
     centres: Array, queries: Array, p: float, near_first: bool, keys: Array, order: Array
 ) -> None:
@@ -154,8 +163,9 @@ def sweep(
     estimate, lower, upper, base = levels[0], levels[1], levels[2], levels[3]
     flags, chosen, keys = np.empty(widest + 64, np.uint8), np.empty(widest, np.int64), np.empty(widest)
     probes, spreads = np.empty((4, planner.PROBES)), np.empty(len(queries))
-    for q in range(spreads.size):
-        spreads[q] = np.nan
+    futile, rests = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
+    for q in range(len(queries)):
+        spreads[q], futile[q], rests[q] = np.nan, 0, 0
 
     order = np.empty(len(queries) * cells.units.size, np.int64)
     _order_visits(cells.centres, queries, points.p, goal.keep > 0, np.empty(order.size), order)
@@ -179,6 +189,14 @@ def sweep(
             for i in range(width):
                 lower[i] = lower[i] if allowed[span.rows[i]] else np.nan
         codes = cells.codes[size * start : size * stop]
-        _tighten(points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads)
+        # Passes that left most of a cell open will do so again, so a few such cells go without.
+        if rests[q] and _mostly_open(goal, tally, q, span):
+            rests[q] -= 1
+        else:
+            _tighten(
+                points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads
+            )
+            futile[q] = futile[q] + 1 if _mostly_open(goal, tally, q, span) else 0
+            rests[q] = 2 * futile[q] ** 2
         put_off_crowd(goal, tally, q, span)
         settle(points, query, goal, tally, q, span)

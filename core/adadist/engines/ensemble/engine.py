@@ -33,7 +33,9 @@ class EnsembleEngine:
         self.projections = arrays["projections"].reshape(
             parameters["sketches"], self.count, parameters["rows"]
         )
-        self.matrix_bytes = sum(arrays[name][0].nbytes for name in ("matrices", "buckets", "signs") if name in arrays)
+        self.matrix_bytes = sum(
+            arrays[name][0].nbytes for name in ("matrices", "buckets", "signs") if name in arrays
+        )
         trusted = _TRUSTED * parameters["sketch_epsilon"]
         self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
 
