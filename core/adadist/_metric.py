@@ -9,6 +9,8 @@ import numpy as np
 from adadist._errors import InputError
 from adadist.kernels.jit import Array
 
+_LEAST_P = 0.001
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -23,6 +25,10 @@ class Metric:
         if text == "cosine":
             return cls(text, 2.0)
         if re.fullmatch(r"l([0-9]+\.?[0-9]*|\.[0-9]+)", text) and 0 < (p := float(text[1:])) <= 2:
+            if p < _LEAST_P:
+                raise InputError(
+                    f"float64 cannot take a root as steep as 1/{p:g}; use p of at least {_LEAST_P}"
+                )
             return cls("l" + np.format_float_positional(p, trim="-"), p)
         raise InputError(
             f"metric {str(name)[:40]!r} is not known; use l2, l1, cosine, or l<p> with 0 < p ≤ 2, such as l0.5"

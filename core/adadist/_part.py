@@ -112,7 +112,8 @@ class Part:
             inside += tally.inside
         edges = np.empty(len(queries) + 1, np.int64)
         rank(self.points, levels, rows, goal.keep, edges)
-        return rows.ravel()[: edges[-1]], self.metric.in_range(levels.ravel()[: edges[-1]]), edges, inside
+        rows, distances = rows.ravel()[: edges[-1]].copy(), levels.ravel()[: edges[-1]].copy()
+        return rows, self.metric.in_range(distances), edges, inside
 
     def describe(self, rows: Array, fields: tuple[str, ...]) -> tuple[list[str] | None, list[dict[str, Any]]]:
         """The stored ids, if there are any, and the metadata of some rows."""

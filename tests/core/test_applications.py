@@ -96,6 +96,27 @@ def test_kernel_sums_hold_the_truth_within_tolerance(index, kernel):
             assert np.all(fit.upper - fit.lower <= (tolerance or 0.01 * np.ptp(targets)))
 
 
+@pytest.mark.parametrize("shards", [1, 2])
+@pytest.mark.parametrize("outlier", [1e12, 3.4e38, -1.7e308])
+def test_a_huge_target_without_weight_costs_no_digits(outlier, shards):
+    fit = build([[0], [100], [0]], metadata={"y": [1.1, outlier, 2.3]}, shards=shards).regress(
+        [0], "y", 1, tolerance=1e-3
+    )
+    assert 1.699 < fit.lower <= 1.7 <= fit.upper < 1.701
+
+
+@pytest.mark.parametrize("bandwidth", [1e-5, 1e-9, 1e-100])
+def test_shards_keep_their_weights_far_from_the_query(bandwidth):
+    fit = build([[0]] * 3, metadata={"y": [0, 1, 1]}, shards=2).regress([1], "y", bandwidth)
+    assert 0.66 < fit.lower <= 2 / 3 <= fit.upper < 0.67
+
+
+def test_a_batch_too_large_for_one_piece_gives_the_same_lists():
+    answer = build(VECTORS).radius(VECTORS[:1500], 0, None)
+    assert [rows.tolist() for rows in answer.rows] == [[row] for row in range(1500)]
+    assert answer.count.tolist() == [1] * 1500
+
+
 def test_tolerance_zero_is_exact(index):
     expected = truth(VECTORS, QUERIES[0], index.metric)[0]
     weights = np.exp(-expected / expected.min())

@@ -177,7 +177,8 @@ def test_cosine_takes_tiny_vectors_and_refuses_zero():
         (lambda index: Index.build(np.eye(3), "l1", "ensemble", sketch="countsketch"), "l2 and cosine"),
         (lambda index: Index.build([[1, 2], [3, np.inf]]), "row 1"),
         (lambda index: Index.build(np.eye(3), shards=4), "cannot fill 4 shards"),
-        (lambda index: Index.build(np.eye(3), "l0.0001").distances([5, 5, 5]), "range of float64"),
+        (lambda index: Index.build(np.eye(3), "l0.001").distances([5, 5, 5]), "range of float64"),
+        (lambda index: Index.build(np.eye(3), "l0.0000001"), "at least 0.001"),
     ],
 )
 def test_bad_input_names_the_cause(call, message):

@@ -13,6 +13,8 @@ from adadist._results import Neighbors, RadiusNeighbors
 from adadist.kernels.jit import Array
 from adadist.queries import filters
 
+_HEAP_ENTRIES = 1 << 21
+
 
 @dataclass(frozen=True)
 class Request:
@@ -37,7 +39,19 @@ class _Found:
 
 def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(part, request.conditions), Cost()
-    found = part.nearest(request.queries, request.keep, request.radius, allowed, accuracy, cost)
+    # Each query has room for `keep` points, however few it finds, so a large batch goes in pieces.
+    step = max(1, _HEAP_ENTRIES // max(min(request.keep, part.count), 1))
+    pieces = [
+        part.nearest(
+            request.queries[start : start + step], request.keep, request.radius, allowed, accuracy, cost
+        )
+        for start in range(0, len(request.queries), step)
+    ]
+    found = pieces[0]
+    if len(pieces) > 1:
+        rows, distances, edges, inside = zip(*pieces, strict=True)
+        ends = np.concatenate([[0], *map(np.diff, edges)]).cumsum()
+        found = np.concatenate(rows), np.concatenate(distances), ends, np.concatenate(inside)
     return _Found(*found, *part.describe(found[0], request.fields)), cost
 
 

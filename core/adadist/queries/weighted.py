@@ -1,7 +1,7 @@
 """Interval arithmetic for kernel sums, on arrays whose three rows are estimate, lower and upper bound."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ def log_kernel(kernel: str, distances: Array, bandwidth: float) -> Array:
 
 @dataclass(frozen=True)
 class WeightedSum:
-    """Weights known within bounds, scaled so that the largest upper bound is 1, and their totals."""
+    """Weights known within bounds, in units of exp(`log_scale`), and their totals."""
 
     weights: Array
     totals: Array
@@ -40,23 +40,32 @@ class WeightedSum:
         weights -= math.exp(-700)
         return cls(np.maximum(weights, 0, out=weights), weights.sum(axis=1), top)
 
+    @classmethod
+    def of_parts(cls, log_scales: Array, totals: Array) -> "WeightedSum":
+        """From other sums. Their totals stay out of the logarithms, where a large scale would swallow them."""
+        top = float(log_scales.max())
+        weights = totals * np.exp(log_scales - top) if top > -math.inf else totals
+        return cls(weights, weights.sum(axis=1), top)
+
     def log_total(self) -> Array:
         with np.errstate(divide="ignore"):
             logs: Array = np.log(self.totals) + self.log_scale
         return logs
 
-    def mean(self, targets: Array) -> Array:
-        """The weighted mean of targets in [−1, 1], given as three rows or, if they are exact, as one.
+    def mean(self, targets: Array | Sequence[Array]) -> Array:
+        """The weighted mean of targets in [−1, 1]. Both have a fourth row: the size that rounding scales with.
 
         For any v, mean − v = Σ w (y − v) / Σ w. The numerator is largest with upper weights where y > v
         and lower ones elsewhere, and the denominator is at least the total of the lower weights.
         """
         estimate, lower, upper = self.weights
         if self.totals[1] < 1e-200:
-            return np.array([0.0, -1.0, 1.0])
+            return np.array([0.0, -1.0, 1.0, 0.0])
         value, gaps = float((estimate * targets[0]).sum() / self.totals[0]), upper - lower
-        below, above = value - targets[1 % len(targets)], targets[-1] - value
+        below, above = value - targets[1], targets[2] - value
         down, up = (
             (lower * side + gaps * np.maximum(side, 0)).sum() / self.totals[1] for side in (below, above)
         )
-        return np.clip([value, value - max(down, 0), value + max(up, 0)], -1, 1)
+        size = (estimate * targets[3]).sum() / self.totals[0]
+        mean: Array = np.clip([value, value - max(down, 0), value + max(up, 0), size], -1, 1)
+        return mean
