@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import simsimd
 from scipy.special import logsumexp
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 from adadist import Index
 from benchmarks import harness
@@ -32,10 +32,11 @@ def _regression(logs: Any, targets: Any) -> Any:
 def _check(index: Index, vectors: Any, queries: Any, labels: Any) -> None:
     wide = vectors.astype(np.float64)
     reference, squares = KNeighborsClassifier(10, algorithm="brute").fit(wide, labels), (wide**2).sum(axis=1)
+    within = NearestNeighbors(algorithm="brute").fit(wide)
     for block in np.array_split(queries.astype(np.float64), 10):
         # Pixels are integers, so this expansion is exact in float64.
         distances = np.sqrt(squares + (block**2).sum(axis=1, keepdims=True) - 2 * block @ wide.T)
-        predicted, inside = reference.predict(block), reference.radius_neighbors(block, RADIUS)[1]
+        predicted, inside = reference.predict(block), within.radius_neighbors(block, RADIUS)[1]
         for query, own, label, rows in zip(block, distances, predicted, inside, strict=True):
             tied = np.ptp(np.partition(own, [9, 10])[9:11]) == 0
             require(tied or index.classify(query, "label").label == label, "classify")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from threading import get_ident
 from typing import TypeVar
 
 from adadist import _checks
@@ -21,13 +22,24 @@ class Workers:
         self.threads = _checks.whole("threads", threads)
         self._pool: ThreadPoolExecutor | None = None
         self._owner = 0
+        self._callers: set[int] = set()  # the threads that are inside `map`
 
     def shares(self, work: int, most: int) -> int:
-        """Into how many pieces to cut a job that covers `work` coordinates."""
-        return max(1, min(self.threads, most, work // _WORK_PER_THREAD))
+        """Into how many pieces to cut a job that covers `work` coordinates.
+
+        Other queries under way count against the threads: with no core idle, splitting only adds work.
+        """
+        return max(1, min(self.threads - len(self._callers), most, work // _WORK_PER_THREAD))
 
     def map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
         """The caller works too, and takes back any piece that no thread has begun, so it never queues."""
+        self._callers.add(get_ident())
+        try:
+            self._map(function, pieces)
+        finally:
+            self._callers.discard(get_ident())
+
+    def _map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
         if len(pieces) <= 1:
             for piece in pieces:
                 function(piece)

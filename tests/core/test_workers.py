@@ -1,0 +1,24 @@
+"""How a query is shared among threads."""
+
+import pytest
+
+from adadist._workers import Workers
+
+LARGE = 10**12
+
+
+def test_queries_under_way_leave_fewer_threads_for_the_next():
+    workers, seen = Workers(3), []
+    workers.map(lambda _: seen.append(workers.shares(LARGE, 100)), [None])
+    assert seen == [2]
+    assert workers.shares(LARGE, 100) == 3
+    assert workers.shares(1000, 100) == 1
+
+
+def test_every_piece_runs_once_and_errors_reach_the_caller():
+    workers, done = Workers(3), []
+    workers.map(done.append, range(20))
+    assert sorted(done) == list(range(20))
+    with pytest.raises(ZeroDivisionError):
+        workers.map(lambda piece: 1 / piece, [1, 2, 0])
+    assert workers.shares(LARGE, 100) == 3
