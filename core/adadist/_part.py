@@ -106,8 +106,9 @@ class Part:
         job = self._job(queries, goal, allowed, accuracy)
         few = matches * 12 <= self.count or (radius is None and keep * 2 >= matches)
         self._sweep(job, cost, exactly=few or accuracy.delta < _LEAST_DELTA)
-        levels, rows, inside = job.tallies[0][2:5]
-        for tally in job.tallies[1:]:
+        first, *others = job.tallies
+        levels, rows, inside = first.levels, first.rows, first.inside
+        for tally in others:
             levels, rows = np.hstack([levels, tally.levels]), np.hstack([rows, tally.rows])
             inside += tally.inside
         edges = np.empty(len(queries) + 1, np.int64)

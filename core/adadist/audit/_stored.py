@@ -7,7 +7,7 @@ import numpy as np
 
 from adadist._part import Part
 from adadist.audit._attacks import along, lengths
-from adadist.engines.sampled.partition import read_rows
+from adadist.engines.rows import read_rows
 from adadist.index import Index
 from adadist.kernels.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
 from adadist.kernels.jit import Array

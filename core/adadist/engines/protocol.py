@@ -47,7 +47,8 @@ class Sweep:
     def new_tally(self) -> Tally:
         queries, goal = len(self.queries), self.goal
         if self.tallies:
-            cutoffs, intervals, *_, put_off = self.tallies[0]
+            first = self.tallies[0]
+            cutoffs, intervals, put_off = first.cutoffs, first.intervals, first.put_off
         else:
             cutoffs, intervals = (
                 np.empty(queries),

@@ -8,7 +8,7 @@ import numpy as np
 from adadist._settings import Progress, Settings
 from adadist.engines.ensemble.sizing import sizes, stable_median
 from adadist.engines.protocol import Parameters
-from adadist.engines.sampled.partition import read_rows
+from adadist.engines.rows import read_rows
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink

@@ -6,7 +6,8 @@ import numpy as np
 
 from adadist._settings import Progress, Settings
 from adadist.engines.protocol import Parameters
-from adadist.engines.sampled.partition import partition, read_rows
+from adadist.engines.rows import read_rows
+from adadist.engines.sampled.partition import partition
 from adadist.engines.sampled.shape import column_stretches, principal_axes
 from adadist.kernels import encode
 from adadist.kernels.cells import CHUNK, SLOT, STAT_COUNT

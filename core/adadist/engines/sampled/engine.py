@@ -1,4 +1,4 @@
-"""Orders a query's visits to the cells and shares them among threads."""
+"""Shares a sweep over the cells among threads, each with fresh randomness of its own."""
 
 import math
 import os

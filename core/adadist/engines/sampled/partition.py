@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from adadist.engines.rows import read_rows
 from adadist.kernels.cells import CHUNK
 from adadist.kernels.exact import Points
 from adadist.kernels.jit import Array
@@ -10,14 +11,6 @@ _FEATURES = 32
 _WORTH_GROUPING = 0.1  # the share of the variance that the cells' centres must explain
 _BLOCK_VALUES = 1 << 22
 _SAMPLE_VALUES = 1 << 24
-
-
-def read_rows(points: Points, rows: Array | slice) -> Array:
-    """The points as the metric sees them, in float64."""
-    vectors = points.vectors[rows].astype(np.float64)
-    if points.factors.size:
-        vectors *= points.factors[rows, None]
-    return vectors
 
 
 def partition(points: Points, start: int, stop: int, size: int, plain_size: int) -> list[Array]:
