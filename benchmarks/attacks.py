@@ -11,7 +11,7 @@ import numpy as np
 from adadist import Index
 from adadist.audit._attacks import correlate, with_length
 from adadist.audit._stored import top_singular_vector
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 EPSILON, DELTA = 0.1, 1e-6
 Reporter = Callable[[Array, int], Array]  # the reported distances from some queries to one row
@@ -79,7 +79,7 @@ def singular_table(repeats: int, rng: np.random.Generator) -> None:
     for dimension, sketches, share in ((5000, 200, 0.01), (256, 270, 1), (256, 540, 1), (256, 1080, 1)):
         points = np.outer([-1.0, 0.0, 1.0], np.eye(1, dimension)[0])
         index = Index.build(points, method="ensemble", sketches=sketches, rng=rng)
-        batch = np.tile(top_singular_vector(index._fleet.parts()[0], rng), (200, 1))
+        batch = np.tile(top_singular_vector(index._shard_set.segments()[0], rng), (200, 1))
         answers = [index.distances(batch, delta=DELTA * 200) for _ in range(-(-int(repeats * share) // 200))]
         values, lower = (np.concatenate([getattr(a, f)[:, 1] for a in answers]) for f in ("values", "lower"))
         wrong = np.count_nonzero((values > 1 + EPSILON) | (lower > 1))

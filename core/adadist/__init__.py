@@ -9,8 +9,8 @@ The public names are those in `__all__` here and in `audit`, `readers`, `shards`
     storage    the index format
 """
 
-from adadist._adaptive import AdaptiveEstimator
-from adadist._errors import (
+from adadist.adaptive.estimator import AdaptiveEstimator
+from adadist.common.errors import (
     AdadistError,
     InputError,
     MissingExtraError,
@@ -18,8 +18,16 @@ from adadist._errors import (
     StorageError,
     UnknownIdError,
 )
-from adadist._results import Classification, Density, Distances, Neighbors, RadiusNeighbors, Regression, Work
-from adadist.engines.protocol import Plan
+from adadist.common.results import (
+    Classification,
+    Density,
+    Distances,
+    Neighbors,
+    RadiusNeighbors,
+    Regression,
+    Work,
+)
+from adadist.engines.base.protocol import Plan
 from adadist.index import Index, plan
 
 __version__ = "0.1.0"

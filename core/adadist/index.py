@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from adadist import _build, _checks
-from adadist._errors import InputError
-from adadist._fleet import Fleet
-from adadist._part import Accuracy, Part
-from adadist._results import Classification, Density, Distances, Neighbors, RadiusNeighbors, Regression
-from adadist._settings import Progress, Settings
-from adadist._workers import Workers
+from adadist.common import checks
+from adadist.common.errors import InputError
+from adadist.common.results import Classification, Density, Distances, Neighbors, RadiusNeighbors, Regression
+from adadist.common.settings import Progress, Settings, no_progress
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.protocol import Plan
+from adadist.engines.base.protocol import Plan
+from adadist.indexing import build as indexing
 from adadist.queries import classify, distances, filters, kernel_sums, lookup, neighbors
 from adadist.queries.weighted import LOG_KERNELS
 from adadist.readers import as_dataset
 from adadist.shards import ShardRunner
+from adadist.shards.segment import Accuracy, Segment
+from adadist.shards.shard_set import ShardSet
 from adadist.storage.manifest import stored_bytes
 
 Rng = np.random.Generator | None
@@ -39,9 +40,7 @@ def plan(
 ) -> Plan:
     """The sizes and guarantee of an index, without building it. Ids and metadata are not counted."""
     settings = Settings.check(metric, method, epsilon, delta, sketches, sketch)
-    return ENGINES[method].plan(
-        _checks.whole("count", count), _checks.whole("dimension", dimension), settings
-    )
+    return ENGINES[method].plan(checks.whole("count", count), checks.whole("dimension", dimension), settings)
 
 
 class Index:
@@ -54,8 +53,8 @@ class Index:
     index's own. `rng` is for tests only: randomness that a client can predict voids the guarantee.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet, manifest = fleet, fleet.manifest
+    def __init__(self, shard_set: ShardSet) -> None:
+        self._shard_set, manifest = shard_set, shard_set.manifest
         self.count: int = manifest["count"]
         self.dimension: int = manifest["dimension"]
         self.metric: str = manifest["metric"]
@@ -64,8 +63,8 @@ class Index:
         self.delta: float = manifest["delta"]
         self.guarantee: str = manifest["guarantee"]
         self.fingerprint: str = manifest["fingerprint"]
-        self.fields: tuple[str, ...] = tuple(fleet.fields)
-        self.shards: int = fleet.size
+        self.fields: tuple[str, ...] = tuple(shard_set.fields)
+        self.shards: int = shard_set.size
         self.nbytes: int = stored_bytes(manifest)
         self.parameters: dict[str, Any] = dict(manifest["parameters"])
 
@@ -85,7 +84,7 @@ class Index:
         path: str | os.PathLike[str] | None = None,
         force: bool = False,
         shards: int = 1,
-        run_jobs: _build.RunJobs | None = None,
+        run_jobs: indexing.RunJobs | None = None,
         progress: Progress | None = None,
         rng: Rng = None,
     ) -> "Index":
@@ -100,15 +99,15 @@ class Index:
             progress: called with (stage, done, total).
         """
         settings = Settings.check(metric, method, epsilon, delta, sketches, sketch)
-        shards = _checks.whole("shards", shards)
-        job = _build.Job(as_dataset(vectors, ids, metadata), settings, progress or _build.no_progress, rng)
+        shards = checks.whole("shards", shards)
+        job = indexing.Job(as_dataset(vectors, ids, metadata), settings, progress or no_progress, rng)
         if path is not None:
-            _build.build_in_folder(job, shards, Path(path), force, run_jobs)
-            return cls(Fleet.open(Path(path), None, False, None, lazy=run_jobs is not None))
+            indexing.build_in_folder(job, shards, Path(path), force, run_jobs)
+            return cls(ShardSet.open(Path(path), None, False, None, lazy=run_jobs is not None))
         if run_jobs is not None:
             raise InputError("run_jobs needs a path that the jobs can write to")
-        manifest, parts = _build.build_in_memory(job, shards)
-        return cls(Fleet(manifest, parts.copy))
+        manifest, segments = indexing.build_in_memory(job, shards)
+        return cls(ShardSet(manifest, segments.copy))
 
     @classmethod
     def open(
@@ -123,35 +122,35 @@ class Index:
 
         `verify` reads every file once to compare its checksum. With a `runner` only the manifest is read.
         """
-        return cls(Fleet.open(Path(path), threads, verify, runner))
+        return cls(ShardSet.open(Path(path), threads, verify, runner))
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
         """Write the index to a folder, atomically. `force` replaces an index that is there."""
-        _build.save(self._fleet.manifest, self._fleet.parts(), Path(path), force)
+        indexing.save(self._shard_set.manifest, self._shard_set.segments(), Path(path), force)
 
     def warm(self) -> None:
         """Compile or load the kernels now, so that the first query does not wait for them."""
-        self._fleet.run((number, Part.warm) for number in range(self.shards))
+        self._shard_set.run((number, Segment.warm) for number in range(self.shards))
 
     def close(self) -> None:
         """Stop the index's threads. Its files are unmapped when the last reference to it goes."""
-        self._fleet.close()
+        self._shard_set.close()
 
     def ids(self, offset: int = 0, limit: int | None = None) -> list[str]:
         """The ids of `limit` rows from `offset` on."""
-        start = min(_checks.whole("offset", offset, 0), self.count)
-        stop = self.count if limit is None else min(start + _checks.whole("limit", limit, 0), self.count)
-        return lookup.ids(self._fleet, start, stop)
+        start = min(checks.whole("offset", offset, 0), self.count)
+        stop = self.count if limit is None else min(start + checks.whole("limit", limit, 0), self.count)
+        return lookup.ids(self._shard_set, start, stop)
 
     def vector(self, id: str) -> NDArray[np.float32]:
         """The stored vector with this id, or `UnknownIdError`."""
-        return lookup.vector(self._fleet, id)
+        return lookup.vector(self._shard_set, id)
 
     def distances(
         self, q: ArrayLike, epsilon: float | None = None, delta: float | None = None, *, rng: Rng = None
     ) -> Distances:
         """All n distances: (1 − ε) · true ≤ value ≤ (1 + ε) · true, and lower ≤ true ≤ upper."""
-        return distances.distances(self._fleet, *self._queries(q), self._accuracy(epsilon, delta, rng))
+        return distances.distances(self._shard_set, *self._queries(q), self._accuracy(epsilon, delta, rng))
 
     def search(
         self,
@@ -164,9 +163,9 @@ class Index:
         rng: Rng = None,
     ) -> Neighbors:
         """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
-        (queries, batch), keep = self._queries(q), min(_checks.whole("k", k), self.count)
+        (queries, batch), keep = self._queries(q), min(checks.whole("k", k), self.count)
         request = neighbors.Request(queries, keep, None, filters.parse(filter, self.fields), self.fields)
-        return neighbors.search(self._fleet, request, batch, self._accuracy(epsilon, delta, rng))
+        return neighbors.search(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
     def radius(
         self,
@@ -183,10 +182,10 @@ class Index:
 
         The count is true at any ε, which only loosens the choice of a truncated list, as in `search`.
         """
-        (queries, batch), radius = self._queries(q), _checks.number("radius", radius)
-        keep = self.count if limit is None else min(_checks.whole("limit", limit, 0), self.count)
+        (queries, batch), radius = self._queries(q), checks.number("radius", radius)
+        keep = self.count if limit is None else min(checks.whole("limit", limit, 0), self.count)
         request = neighbors.Request(queries, keep, radius, filters.parse(filter, self.fields), self.fields)
-        return neighbors.within(self._fleet, request, batch, self._accuracy(epsilon, delta, rng))
+        return neighbors.within(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
     def classify(
         self,
@@ -202,10 +201,10 @@ class Index:
         """Let the k nearest points that have `field` vote, equally or by 1 / distance."""
         field, weights = (
             filters.known_field(field, self.fields),
-            _checks.choice("weights", weights, classify.WEIGHTS),
+            checks.choice("weights", weights, classify.WEIGHTS),
         )
-        k, accuracy = min(_checks.whole("k", k), self.count), self._accuracy(epsilon, delta, rng)
-        return classify.classify(self._fleet, *self._queries(q), field, k, weights, accuracy)
+        k, accuracy = min(checks.whole("k", k), self.count), self._accuracy(epsilon, delta, rng)
+        return classify.classify(self._shard_set, *self._queries(q), field, k, weights, accuracy)
 
     def regress(
         self,
@@ -225,7 +224,7 @@ class Index:
         """
         request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
         field, accuracy = filters.known_field(field, self.fields), self._accuracy(epsilon, delta, rng)
-        return kernel_sums.regress(self._fleet, request, batch, field, tolerance, accuracy)
+        return kernel_sums.regress(self._shard_set, request, batch, field, tolerance, accuracy)
 
     def density(
         self,
@@ -244,7 +243,7 @@ class Index:
         """
         request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
         return kernel_sums.density(
-            self._fleet, request, batch, tolerance, self._accuracy(epsilon, delta, rng)
+            self._shard_set, request, batch, tolerance, self._accuracy(epsilon, delta, rng)
         )
 
     def __len__(self) -> int:
@@ -256,31 +255,31 @@ class Index:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle by value, for pipelines and process pools. `save` is the format that lasts."""
         return _restore, (
-            self._fleet.manifest,
-            [(part.manifest, part.arrays) for part in self._fleet.parts()],
+            self._shard_set.manifest,
+            [(segment.manifest, segment.arrays) for segment in self._shard_set.segments()],
         )
 
     def _queries(self, q: ArrayLike) -> tuple[NDArray[np.float64], bool]:
-        return _checks.queries(q, self.dimension, self._fleet.metric)
+        return checks.queries(q, self.dimension, self._shard_set.metric)
 
     def _accuracy(self, epsilon: float | None, delta: float | None, rng: Rng) -> Accuracy:
-        epsilon = self.epsilon if epsilon is None else _checks.epsilon(epsilon)
-        return Accuracy(epsilon, self.delta if delta is None else _checks.delta(delta), rng)
+        epsilon = self.epsilon if epsilon is None else checks.epsilon(epsilon)
+        return Accuracy(epsilon, self.delta if delta is None else checks.delta(delta), rng)
 
     def _kernel_sum(
         self, q: ArrayLike, kernel: str, bandwidth: float, tolerance: float | None
     ) -> tuple[kernel_sums.Request, bool, float | None]:
         queries, batch = self._queries(q)
         kernel, bandwidth = (
-            _checks.choice("kernel", kernel, LOG_KERNELS),
-            _checks.number("bandwidth", bandwidth, zero=False),
+            checks.choice("kernel", kernel, LOG_KERNELS),
+            checks.number("bandwidth", bandwidth, zero=False),
         )
-        tolerance = None if tolerance is None else _checks.number("tolerance", tolerance)
+        tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
         return kernel_sums.Request(queries, kernel, bandwidth), batch, tolerance
 
 
 def _restore(manifest: dict[str, Any], shards: list[tuple[dict[str, Any], dict[str, NDArray[Any]]]]) -> Index:
     for array in (array for _, arrays in shards for array in arrays.values()):
         array.flags.writeable = False
-    workers = Workers(None)
-    return Index(Fleet(manifest, [Part(own, arrays, workers) for own, arrays in shards].copy))
+    pool = ThreadPool(None)
+    return Index(ShardSet(manifest, [Segment(own, arrays, pool) for own, arrays in shards].copy))

@@ -8,8 +8,8 @@ from adadist.audit import probe
 from adadist.audit._attacks import correlate
 from adadist.audit._foil import PlainSketch
 from adadist.audit._stored import decode, top_singular_vector
-from adadist.kernels import sketch
-from adadist.kernels.cells import COARSE_ERROR, ERROR, SLOT, STAT
+from adadist.engines.ensemble import estimators
+from adadist.engines.sampled.cells import COARSE_ERROR, ERROR, SLOT, STAT
 
 
 def test_both_attacks_on_answers_break_a_plain_sketch():
@@ -36,7 +36,7 @@ def test_correlation_finds_a_linear_error_despite_bias_and_gaps():
 @pytest.mark.parametrize(("metric", "widths"), [("l2", {4, 8}), ("l1", {8}), ("l0.5", set())])
 def test_decoding_gives_the_errors_that_the_build_recorded(metric, widths):
     points = (np.random.default_rng(2).standard_normal((4500, 24)) * ([9] + [1] * 23) + 5).astype(np.float32)
-    part = Index.build(points, metric)._fleet.parts()[0]
+    part = Index.build(points, metric)._shard_set.segments()[0]
     starts, stats = part.arrays["starts"], part.arrays["stats"]
     assert len(starts) > 2
     for row in range(0, len(points), 97):
@@ -57,7 +57,7 @@ def test_decoding_gives_the_errors_that_the_build_recorded(metric, widths):
 def test_the_singular_vector_is_as_good_as_numpys(kind):
     rng = np.random.default_rng(3)
     index = Index.build(np.eye(3, 200), method="ensemble", epsilon=0.5, sketches=6, sketch=kind, rng=rng)
-    part = index._fleet.parts()[0]
+    part = index._shard_set.segments()[0]
     if kind == "gaussian":
         matrices = part.arrays["matrices"]
     else:
@@ -75,7 +75,7 @@ def test_a_batch_is_projected_on_each_querys_own_sketches(queries, draws):
     matrices.flags.writeable = False
     drawn, out = rng.integers(6, size=(queries, draws)), np.full((2, queries, draws, 11), np.nan)
     for uses in np.array_split(drawn.argsort(axis=None), 2):
-        sketch.project_dense(matrices, drawn, uses, offsets, *out)
+        estimators.project_dense(matrices, drawn, uses, offsets, *out)
     chosen = matrices[drawn].astype(np.float64)
     np.testing.assert_allclose(out[0], np.einsum("qkij,qj->qki", chosen, offsets), atol=1e-12)
     np.testing.assert_allclose(out[1], np.abs(chosen).sum(axis=3))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from adadist import Index
-from adadist._build import no_progress
 from adadist.audit._experiment import _padded_points, _paper_attack
 from adadist.audit._foil import PlainSketch
+from adadist.common.settings import no_progress
 from adadist_service import Client
 from tests.audit.commands import audit
 from tests.servers import serve

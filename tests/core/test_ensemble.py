@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from adadist import AdaptiveEstimator, Index, InputError, StorageError, plan
-from adadist._copies import draws_needed
+from adadist.adaptive.copies import draws_needed
 from adadist.engines.ensemble.build import stable_variates
 from adadist.engines.ensemble.sizing import stable_median
 from tests.core.reference import build, check_distances, truth
@@ -51,7 +51,7 @@ def test_answers_are_the_papers_median_and_need_no_refinement(metric, sketch):
     rng = np.random.default_rng(0)
     vectors, query = rng.random((70, 30), np.float32) + 100, rng.random(30, np.float32) + 100
     index = build(vectors, metric, "ensemble", sketch=sketch)
-    arrays, sizes, p = index._fleet.parts()[0].arrays, index.parameters, float(metric[1:])
+    arrays, sizes, p = index._shard_set.segments()[0].arrays, index.parameters, float(metric[1:])
     if sketch == "countsketch":
         matrices = (arrays["buckets"][:, None] == np.arange(sizes["rows"])[:, None]) * arrays["signs"][
             :, None

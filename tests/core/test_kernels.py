@@ -9,12 +9,12 @@ import numba
 import numpy as np
 import pytest
 
-from adadist.kernels import float_scan
-from adadist.kernels.draw import fill_random
-from adadist.kernels.encode import pack_nibbles
-from adadist.kernels.lanes import load8, load16, store
-from adadist.kernels.nibble_scan import add_nibble_rows
+from adadist.engines.sampled import float_scan
+from adadist.engines.sampled.encode import pack_nibbles
+from adadist.engines.sampled.nibble_scan import add_nibble_rows
+from adadist.engines.sampled.sampling import fill_random
 from adadist.kernels.power import abs_power
+from adadist.kernels.simd import load8, load16, store
 
 
 def compiled(step):

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 from adadist import Index
 from adadist.engines.sampled import engine, shape
-from adadist.kernels.sweep import ROUNDS
+from adadist.engines.sampled.scan import ROUNDS
 from tests.core.reference import check_distances, truth
 
 DIMENSION, TRIALS, DELTA, EPSILON = 6000, 200, 0.2, 0.35
@@ -62,13 +62,13 @@ def test_answers_miss_no_more_often_than_delta(pair, metric):
 @pytest.mark.parametrize("pair", PAIRS)
 def test_one_point_given_all_of_delta_misses_no_more_often(pair, metric, monkeypatch):
     """Without the slack of the union bound over the points."""
-    monkeypatch.setattr(engine, "_log_odds", lambda count, delta: math.log(2 * ROUNDS / delta))
+    monkeypatch.setattr(engine, "_log_inv_delta", lambda count, delta: math.log(2 * ROUNDS / delta))
     assert count_misses(pair, metric, [1]) <= MOST_MISSES
 
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_a_bound_that_is_much_too_narrow_is_caught(metric, monkeypatch):
-    monkeypatch.setattr(engine, "_log_odds", lambda count, delta: 0.1)
+    monkeypatch.setattr(engine, "_log_inv_delta", lambda count, delta: 0.1)
     assert count_misses("equal sizes", metric, [0, 1]) > MOST_MISSES
 
 
@@ -110,9 +110,9 @@ def test_cells_do_not_share_random_numbers():
 
 @pytest.mark.parametrize(("shards", "batch"), [(1, 1), (1, 5), (3, 2)])
 def test_delta_is_divided_among_queries_and_shards(shards, batch, monkeypatch):
-    seen, original = [], engine._log_odds
+    seen, original = [], engine._log_inv_delta
     index = Index.build(np.random.default_rng(0).standard_normal((300, 8)), shards=shards)
-    monkeypatch.setattr(engine, "_log_odds", lambda *given: seen.append(given) or original(*given))
+    monkeypatch.setattr(engine, "_log_inv_delta", lambda *given: seen.append(given) or original(*given))
     index.distances(np.ones((batch, 8)), delta=0.01)
     chances = [batch * count * ROUNDS * 2 * math.exp(-original(count, delta)) for count, delta in seen]
     assert sum(chances) == pytest.approx(0.01)

@@ -2,13 +2,13 @@
 
 import pytest
 
-from adadist._workers import Workers
+from adadist.common.thread_pool import ThreadPool
 
 LARGE = 10**12
 
 
 def test_queries_under_way_leave_fewer_threads_for_the_next():
-    workers, seen = Workers(3), []
+    workers, seen = ThreadPool(3), []
     workers.map(lambda _: seen.append(workers.shares(LARGE, 100)), [None])
     assert seen == [2]
     assert workers.shares(LARGE, 100) == 3
@@ -16,7 +16,7 @@ def test_queries_under_way_leave_fewer_threads_for_the_next():
 
 
 def test_every_piece_runs_once_and_errors_reach_the_caller():
-    workers, done = Workers(3), []
+    workers, done = ThreadPool(3), []
     workers.map(done.append, range(20))
     assert sorted(done) == list(range(20))
     with pytest.raises(ZeroDivisionError):

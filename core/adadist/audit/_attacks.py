@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 # Multiples of a length in the data: from the size of a coding error to so far that the data is one point.
 REACHES = np.array([1 / 128, 1 / 16, 1 / 3, 1, 4, 1000])

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import AdadistError
-from adadist._metric import Metric
-from adadist._settings import Progress
 from adadist.audit._truth import KnownPoints, Truth, triangle_bounds
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import AdadistError
+from adadist.common.metric import Metric
+from adadist.common.settings import Progress
 
 QUERIES_A_PROBE = 2  # one is judged, and one asks for exact distances
 _LARGEST_DELTA = 1e-6  # an index built with more would fail audits by its own terms

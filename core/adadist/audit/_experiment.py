@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist import _checks
-from adadist._build import no_progress
-from adadist._settings import Progress
 from adadist.audit._attacks import lengths, paper_signs, with_length
 from adadist.audit._foil import PlainSketch
 from adadist.audit._plot import draw
 from adadist.audit._probe import LEAST_BUDGET, Report, probe
+from adadist.common import checks
+from adadist.common.arrays import Array
+from adadist.common.settings import Progress, no_progress
 from adadist.index import Index
-from adadist.kernels.jit import Array
 
 _EPSILON, _DELTA = 0.1, 1e-6
 _FOIL_ROWS = 250
@@ -78,8 +77,8 @@ def run_experiment(
 
     The ensemble takes 1,004 · `sketches` · `dimension` bytes. `rng` never reaches a query's randomness.
     """
-    dimension, probes = _checks.whole("dimension", dimension, 10), _checks.whole("probes", probes)
-    sketches, show = _checks.whole("sketches", sketches), progress or no_progress
+    dimension, probes = checks.whole("dimension", dimension, 10), checks.whole("probes", probes)
+    sketches, show = checks.whole("sketches", sketches), progress or no_progress
     rng = rng or np.random.default_rng()
     counts = np.unique([*np.linspace(0, probes, 51)[1:], *_MARKS]).clip(1, probes).round().astype(np.int64)
     counts, budget = np.unique(counts), max(LEAST_BUDGET, probes * 2 // 5)

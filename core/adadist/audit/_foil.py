@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from adadist._results import Distances, Work
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.results import Distances, Work
 
 
 class PlainSketch:

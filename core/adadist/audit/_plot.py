@@ -3,8 +3,8 @@
 import os
 from collections.abc import Mapping
 
-from adadist._errors import InputError, MissingExtraError
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError, MissingExtraError
 
 _COLOURS = ("#d55e00", "#555555", "#0072b2", "#000000", "#009e73")  # distinct to colour-blind readers too
 

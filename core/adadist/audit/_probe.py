@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from adadist import _checks
-from adadist._build import no_progress
-from adadist._errors import InputError
-from adadist._metric import Metric
-from adadist._settings import Progress
 from adadist.audit._attacks import REACHES, along, correlate, lengths, paper_signs, with_length
 from adadist.audit._examiner import QUERIES_A_PROBE, Examiner, Finding
 from adadist.audit._stored import hostile_queries
 from adadist.audit._truth import KnownPoints
+from adadist.common import checks
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.metric import Metric
+from adadist.common.settings import Progress, no_progress
 from adadist.index import Index
-from adadist.kernels.jit import Array
 
 LEAST_BUDGET = 400  # the aimed queries take up to 256 of it
 _STORED_POINTS = 8
@@ -70,8 +69,8 @@ def probe(
         progress: called with (stage, done, total).
         rng: chooses the probes. It never reaches the index.
     """
-    budget, rng = _checks.whole("budget", budget, LEAST_BUDGET), rng or np.random.default_rng()
-    epsilon = None if epsilon is None else _checks.epsilon(epsilon)
+    budget, rng = checks.whole("budget", budget, LEAST_BUDGET), rng or np.random.default_rng()
+    epsilon = None if epsilon is None else checks.epsilon(epsilon)
     source = target if vectors is None and isinstance(target, Index) else vectors
     if isinstance(source, Index) and source.fingerprint != target.fingerprint:
         raise InputError("that index is not the one being audited; give the same build, or its vectors")

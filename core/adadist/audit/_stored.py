@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from adadist._part import Part
 from adadist.audit._attacks import along, lengths
-from adadist.engines.rows import read_rows
+from adadist.common.arrays import Array
+from adadist.engines.base.rows import read_rows
+from adadist.engines.sampled.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
 from adadist.index import Index
-from adadist.kernels.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
-from adadist.kernels.jit import Array
+from adadist.shards.segment import Segment
 
 _SHARDS = 8  # whose sketches are studied
 _POINTS = 2  # whose codes are studied
@@ -19,24 +19,26 @@ _STABLE_LIMIT = 10.0
 
 def hostile_queries(index: Index, length: float, rng: np.random.Generator) -> list[tuple[str, Array]]:
     """The name and the queries of each attack that applies. `length` is a usual distance in the data."""
-    parts = index._fleet.parts()
+    segments = index._shard_set.segments()
     attack = _against_sketches if index.method == "ensemble" else _against_codes
-    return list(attack([parts[number] for number in rng.permutation(len(parts))], length, rng))
+    return list(attack([segments[number] for number in rng.permutation(len(segments))], length, rng))
 
 
 def _against_sketches(
-    parts: list[Part], length: float, rng: np.random.Generator
+    segments: list[Segment], length: float, rng: np.random.Generator
 ) -> Iterator[tuple[str, Array]]:
-    for part in parts[:_SHARDS]:
-        point = read_rows(part.points, rng.integers(part.count, size=1))[0]
-        yield "top singular vector", along(point, top_singular_vector(part, rng), length, part.metric.p)
+    for segment in segments[:_SHARDS]:
+        point = read_rows(segment.points, rng.integers(segment.count, size=1))[0]
+        yield "top singular vector", along(point, top_singular_vector(segment, rng), length, segment.metric.p)
 
 
-def _against_codes(parts: list[Part], length: float, rng: np.random.Generator) -> Iterator[tuple[str, Array]]:
+def _against_codes(
+    segments: list[Segment], length: float, rng: np.random.Generator
+) -> Iterator[tuple[str, Array]]:
     for number in range(_POINTS):
-        part = parts[number % len(parts)]
-        row, p = int(rng.integers(part.count)), part.metric.p
-        point, (centre, decodings) = read_rows(part.points, np.array([row]))[0], decode(part, row)
+        segment = segments[number % len(segments)]
+        row, p = int(rng.integers(segment.count)), segment.metric.p
+        point, (centre, decodings) = read_rows(segment.points, np.array([row]))[0], decode(segment, row)
         reach = float(lengths(point - centre, p)) or length
         for bits, decoded in decodings.items():
             # Near the point the error weighs most; from the centre, Cauchy–Schwarz is tight.
@@ -44,9 +46,9 @@ def _against_codes(parts: list[Part], length: float, rng: np.random.Generator) -
                 yield f"{bits}-bit coding error", along(start, point - decoded, reach, p)
 
 
-def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
+def decode(segment: Segment, row: int) -> tuple[Array, dict[int, Array]]:
     """Where a point's residual starts, and the point as its codes of each width give it. See `kernels.cells`."""
-    arrays, size = part.arrays, part.manifest["dimension"]
+    arrays, size = segment.arrays, segment.manifest["dimension"]
     slot = int((arrays["rows"] == row).argmax())
     cell = int(np.searchsorted(arrays["starts"][:, SLOT], slot, "right")) - 1
     first, after = arrays["starts"][cell : cell + 2]
@@ -68,17 +70,17 @@ def decode(part: Part, row: int) -> tuple[Array, dict[int, Array]]:
     return centre, {bits: centre + stats[SCALE] * stretch * codes for bits, codes in by_bits.items()}
 
 
-def top_singular_vector(part: Part, rng: np.random.Generator) -> Array:
+def top_singular_vector(segment: Segment, rng: np.random.Generator) -> Array:
     """The unit vector that the stacked sketches stretch most, by Lanczos' method."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    size = part.manifest["dimension"]
+    size = segment.manifest["dimension"]
     if size == 1:
         return np.ones(1)
 
     def gram_times(vector: Array) -> Array:
         single, total = vector.astype(np.float32), np.zeros(size)
-        for matrix in _sketches(part):
+        for matrix in _sketches(segment):
             total += matrix.T @ (matrix @ single)
         return total
 
@@ -87,15 +89,15 @@ def top_singular_vector(part: Part, rng: np.random.Generator) -> Array:
     return vector
 
 
-def _sketches(part: Part) -> Iterator[Any]:
+def _sketches(segment: Segment) -> Iterator[Any]:
     from scipy.sparse import csc_array
 
-    if "matrices" not in part.arrays:
-        rows, size = part.manifest["parameters"]["rows"], part.manifest["dimension"]
-        for buckets, signs in zip(part.arrays["buckets"], part.arrays["signs"], strict=True):
+    if "matrices" not in segment.arrays:
+        rows, size = segment.manifest["parameters"]["rows"], segment.manifest["dimension"]
+        for buckets, signs in zip(segment.arrays["buckets"], segment.arrays["signs"], strict=True):
             yield csc_array((signs.astype(np.float32), buckets, np.arange(size + 1)), (rows, size))
-    elif part.metric.p == 2:
-        yield from part.arrays["matrices"]
+    elif segment.metric.p == 2:
+        yield from segment.arrays["matrices"]
     else:  # unclipped, the vector would only point at the largest stable entry, which a median ignores
-        for matrix in part.arrays["matrices"]:
+        for matrix in segment.arrays["matrices"]:
             yield np.nan_to_num(matrix.clip(-_STABLE_LIMIT, _STABLE_LIMIT), copy=False)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError
-from adadist._metric import Metric
 from adadist.audit._attacks import lengths, with_length
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.metric import Metric
 from adadist.index import Index
-from adadist.kernels.jit import Array
 from adadist.readers import as_dataset
 
 ROUNDING = 1e-9  # between two float64 computations of one distance
@@ -48,7 +48,7 @@ class KnownPoints:
         """From an `Index`, or from anything that an index can be built from."""
         rows = rng.choice(count, min(count, max(8, _KNOWN_VALUES // dimension)), replace=False)
         if isinstance(source, Index):
-            blocks: Any = (part.points.vectors for part in source._fleet.parts())
+            blocks: Any = (segment.points.vectors for segment in source._shard_set.segments())
         else:
             blocks = (block.vectors for block in as_dataset(source).blocks(0, None))
         vectors, seen = np.empty((len(rows), dimension)), 0

@@ -2,12 +2,12 @@
 
 Both rest on one principle: what is stored is good for every query, and the only luck that an answer
 depends on is drawn after the query has arrived. `ensemble` draws stored sketches, as in the paper;
-`sampled` draws coordinates. Neither knows the kind of query: it tightens intervals until a `Goal` is met.
+`sampled` draws coordinates. Neither knows the kind of query: it tightens intervals until a `StoppingRule` is met.
 """
 
+from adadist.engines.base.protocol import Method
 from adadist.engines.ensemble.build import build_sketches
 from adadist.engines.ensemble.engine import EnsembleEngine
-from adadist.engines.protocol import Method
 from adadist.engines.sampled.build import build_cells
 from adadist.engines.sampled.engine import SampledEngine
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adadist.kernels.jit import Array, inline, kernel, step
-from adadist.kernels.lanes import fill8, load8, prefetch, total
+from adadist.common.arrays import Array
+from adadist.kernels.jit import inline, kernel, step
 from adadist.kernels.power import abs_power
+from adadist.kernels.simd import fill8, load8, prefetch, total
 
 # Scaling to unit length rounds each coordinate, so for cosine a level this small means "parallel".
 PARALLEL = 1e-30
@@ -119,10 +120,3 @@ def exact_distances(points: Points, query: Array, rows: Array, distances: Array)
             points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)]
         )
     to_distances(points, distances)
-
-
-def inverse_lengths(vectors: Array) -> Array:
-    """1 / ‖x‖ in float64 for each row, infinite for a zero vector."""
-    with np.errstate(divide="ignore"):
-        inverse: Array = 1 / np.sqrt(np.square(vectors, dtype=np.float64).sum(axis=1))
-    return inverse

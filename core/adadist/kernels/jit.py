@@ -8,15 +8,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import extending
-from numpy.typing import NDArray
+
+from adadist.common.arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
-Array = NDArray[Any]
 
 # Numba's cache misses edits to callees in other files, so every cache entry is named after all of them.
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:10]
+_PACKAGE = Path(__file__).parents[1]
+_KERNEL_FILES = sorted(path for layer in ("kernels", "engines") for path in (_PACKAGE / layer).rglob("*.py"))
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _KERNEL_FILES)).hexdigest()[:10]
 
 # Not fastmath=True, which would delete the comparisons that keep NaN out of the bounds.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 
 from adadist.kernels.jit import inline, instruction
-from adadist.kernels.lanes import as_lanes, elementwise, magnitude, root
+from adadist.kernels.simd import as_lanes, elementwise, magnitude, root
 
 # By bit width: mantissa bits, exponent bias, terms of the series for log2 and for 2^x.
 _FORMATS = {32: (23, 127, 4, 7), 64: (52, 1023, 9, 13)}

@@ -1,6 +1,7 @@
 """Byte-wise comparisons on a column of stored values, for filters."""
 
-from adadist.kernels.jit import Array, kernel
+from adadist.common.arrays import Array
+from adadist.kernels.jit import kernel
 
 
 @kernel

@@ -4,25 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from adadist._checks import shown
-from adadist._errors import InputError
-from adadist._fleet import Fleet
-from adadist._part import Accuracy
-from adadist._results import Classification
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.messages import shown
+from adadist.common.results import Classification
 from adadist.queries import filters, neighbors
+from adadist.shards.segment import Accuracy
+from adadist.shards.shard_set import ShardSet
 
 WEIGHTS = ("uniform", "distance")
 
 
 def classify(
-    fleet: Fleet, queries: Array, batch: bool, field: str, k: int, weights: str, accuracy: Accuracy
+    shard_set: ShardSet, queries: Array, batch: bool, field: str, k: int, weights: str, accuracy: Accuracy
 ) -> Classification:
-    labelled = fleet.fields[field]["numbers"] + fleet.fields[field]["others"]
+    labelled = shard_set.fields[field]["numbers"] + shard_set.fields[field]["others"]
     if labelled == 0:
         raise InputError(f"field {shown(field)} is null in every row, so there is no label to give")
-    conditions = [(field, filters.PRESENT, None)] if labelled < fleet.starts[-1] else []
-    found = neighbors.search(fleet, neighbors.Request(queries, k, None, conditions, (field,)), True, accuracy)
+    conditions = [(field, filters.PRESENT, None)] if labelled < shard_set.starts[-1] else []
+    found = neighbors.search(
+        shard_set, neighbors.Request(queries, k, None, conditions, (field,)), True, accuracy
+    )
     votes = [
         _votes(field, [record[field] for record in records], _weights(distances, weights))
         for records, distances in zip(found.metadata, found.distances, strict=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from adadist._checks import shown
-from adadist._errors import InputError
-from adadist._part import Part
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.messages import shown
+from adadist.shards.segment import Segment
 from adadist.storage.columns import TEXT, Column, as_number, encode
 
 Condition = tuple[str, str, Any]  # field, operator, operand
@@ -67,12 +67,12 @@ def _scalar(field: str, value: Any) -> Any:
     )
 
 
-def mask(part: Part, conditions: list[Condition]) -> Array | None:
+def mask(segment: Segment, conditions: list[Condition]) -> Array | None:
     """The rows that meet all conditions, or None if there are no conditions."""
-    allowed = np.ones(part.count, np.bool_) if conditions else None
+    allowed = np.ones(segment.count, np.bool_) if conditions else None
     for field, key, operand in conditions:
         assert allowed is not None
-        column = part.fields.get(field)
+        column = segment.fields.get(field)
         if column is None:  # null throughout this shard
             allowed &= key == "in" and None in operand
         elif key == PRESENT:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from adadist._checks import shown
-from adadist._errors import InputError
-from adadist._fleet import Fleet
-from adadist._part import Accuracy, Cost, Part
-from adadist._results import Density, Regression
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.messages import shown
+from adadist.common.results import Density, Regression
 from adadist.queries.weighted import WeightedSum, log_kernel
+from adadist.shards.segment import Accuracy, Cost, Segment
+from adadist.shards.shard_set import ShardSet
 
 DEFAULT_TOLERANCE = 0.01
 _USED = 0.9  # of the tolerance; the rest is room for rounding
@@ -34,17 +34,17 @@ class Request:
     mean_tolerance: float = math.inf  # the width of the mean of those targets
 
 
-def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[Array, Cost]:
+def _on_shard(request: Request, accuracy: Accuracy, segment: Segment) -> tuple[Array, Cost]:
     """A row for each query: the weights' log scale, their three totals, and the four numbers of `mean`."""
-    rows, values, cost = np.arange(part.count), None, Cost()
+    rows, values, cost = np.arange(segment.count), None, Cost()
     if request.field is not None:
-        numbers = part.fields[request.field].numbers if request.field in part.fields else np.empty(0)
+        numbers = segment.fields[request.field].numbers if request.field in segment.fields else np.empty(0)
         rows = np.flatnonzero(~np.isnan(numbers))
         values = numbers[rows] / request.unit
     if min(request.total_tolerance, request.mean_tolerance) == 0:
         accuracy = replace(accuracy, epsilon=0.0)
     return np.array(
-        [_sum(request, query, rows, values, accuracy, part, cost) for query in request.queries]
+        [_sum(request, query, rows, values, accuracy, segment, cost) for query in request.queries]
     ), cost
 
 
@@ -54,11 +54,11 @@ def _sum(
     rows: Array,
     values: Array | None,
     accuracy: Accuracy,
-    part: Part,
+    segment: Segment,
     cost: Cost,
 ) -> Array:
-    distances = part.intervals(query[None], accuracy, cost)[:, 0]
-    if len(rows) < part.count:
+    distances = segment.intervals(query[None], accuracy, cost)[:, 0]
+    if len(rows) < segment.count:
         distances = distances[:, rows]
     logs = log_kernel(request.kernel, distances, request.bandwidth)
     logs[1], logs[2] = logs[2], logs[1].copy()  # a longer distance is a smaller weight
@@ -81,7 +81,9 @@ def _sum(
             unsettled = np.flatnonzero(logs[2] > logs[1])
             first = max(len(unsettled) - least, 0)
             chosen = np.union1d(chosen, unsettled[logs[2, unsettled].argpartition(first)[first:]])
-        logs[:, chosen] = log_kernel(request.kernel, part.exact(query, rows[chosen], cost), request.bandwidth)
+        logs[:, chosen] = log_kernel(
+            request.kernel, segment.exact(query, rows[chosen], cost), request.bandwidth
+        )
         least *= 4  # so the rounds are few whatever the query
 
 
@@ -93,15 +95,15 @@ def _widest(widths: Array, budget: float, least: int) -> Array:
 
 
 def _ask(
-    fleet: Fleet, request: Request, accuracy: Accuracy
+    shard_set: ShardSet, request: Request, accuracy: Accuracy
 ) -> tuple[list[tuple[WeightedSum, Array]], dict[str, Any]]:
     """For each query, the shards' total weights and means, which combine just as points' do."""
     count = len(request.queries)
-    tables, costs = zip(*fleet.ask(partial(_on_shard, request), count, accuracy), strict=True)
+    tables, costs = zip(*shard_set.ask(partial(_on_shard, request), count, accuracy), strict=True)
     sums = [(WeightedSum.of_parts(own[0], own[1:4]), own[4:]) for own in np.stack(tables, axis=-1)]
     if request.kernel != "epanechnikov" and any(summed.totals[2] == 0 for summed, _ in sums):
         raise InputError("bandwidth is so small that even the logarithm of the kernel overflows; raise it")
-    return sums, {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": fleet.work(costs, count)}
+    return sums, {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": shard_set.work(costs, count)}
 
 
 def _slack(size: Array, tolerance: float) -> Array:
@@ -112,11 +114,11 @@ def _slack(size: Array, tolerance: float) -> Array:
 
 
 def density(
-    fleet: Fleet, request: Request, batch: bool, tolerance: float | None, accuracy: Accuracy
+    shard_set: ShardSet, request: Request, batch: bool, tolerance: float | None, accuracy: Accuracy
 ) -> Density:
     tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
-    sums, held = _ask(fleet, replace(request, total_tolerance=_USED * min(tolerance, 1e6)), accuracy)
-    logs = np.array([summed.log_total() for summed, _ in sums]).T - math.log(fleet.starts[-1])
+    sums, held = _ask(shard_set, replace(request, total_tolerance=_USED * min(tolerance, 1e6)), accuracy)
+    logs = np.array([summed.log_total() for summed, _ in sums]).T - math.log(shard_set.starts[-1])
     slack = _slack(1 + np.abs(logs[0]), min(tolerance, 1))
     answer = np.minimum([logs[0], logs[1] - slack, logs[2] + slack], 0)
     value, lower, upper = answer if batch else answer[:, 0].tolist()
@@ -124,9 +126,14 @@ def density(
 
 
 def regress(
-    fleet: Fleet, request: Request, batch: bool, field: str, tolerance: float | None, accuracy: Accuracy
+    shard_set: ShardSet,
+    request: Request,
+    batch: bool,
+    field: str,
+    tolerance: float | None,
+    accuracy: Accuracy,
 ) -> Regression:
-    facts = fleet.fields[field]
+    facts = shard_set.fields[field]
     if facts["others"] or not facts["numbers"]:
         cause = (
             f"holds other values in {facts['others']:,} rows" if facts["others"] else "is null in every row"
@@ -138,15 +145,15 @@ def regress(
     extent = most / unit - least / unit or 1.0
     width = extent * DEFAULT_TOLERANCE if tolerance is None else min(tolerance / unit, extent)
     request = replace(request, field=field, unit=unit, mean_tolerance=_USED * width)
-    if fleet.size > 1:
+    if shard_set.size > 1:
         # Shards' means of width w, with weights known to 1 + g, merge into (1 + g) · w + g · extent at most.
         request = replace(request, mean_tolerance=0.4 * width, total_tolerance=width / extent / 3)
-    sums, held = _ask(fleet, request, accuracy)
+    sums, held = _ask(shard_set, request, accuracy)
     for q, (summed, _) in enumerate(sums):
         if summed.totals[2] == 0:
             subject = f"the vector in row {q}" if batch else "this vector"
             raise InputError(f"no stored point lies within the bandwidth of {subject}; raise the bandwidth")
-    means = np.array([summed.mean(means) if fleet.size > 1 else means[:, 0] for summed, means in sums]).T
+    means = np.array([summed.mean(means) if shard_set.size > 1 else means[:, 0] for summed, means in sums]).T
     bounds = means[:3] if width else means[0]
     answer = np.clip(np.clip(bounds + _slack(means[3], width) * [[0], [-1], [1]], -1, 1) * unit, least, most)
     value, lower, upper = answer if batch else answer[:, 0].tolist()

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from adadist._fleet import Fleet
-from adadist._part import Accuracy, Cost, Part
-from adadist._results import Neighbors, RadiusNeighbors
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.results import Neighbors, RadiusNeighbors
 from adadist.queries import filters
+from adadist.shards.segment import Accuracy, Cost, Segment
+from adadist.shards.shard_set import ShardSet
 
 _HEAP_ENTRIES = 1 << 21
 
@@ -37,12 +37,12 @@ class _Found:
     metadata: list[dict[str, Any]]
 
 
-def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[_Found, Cost]:
-    allowed, cost = filters.mask(part, request.conditions), Cost()
+def _on_shard(request: Request, accuracy: Accuracy, segment: Segment) -> tuple[_Found, Cost]:
+    allowed, cost = filters.mask(segment, request.conditions), Cost()
     # Each query has room for `keep` points, however few it finds, so a large batch goes in pieces.
-    step = max(1, _HEAP_ENTRIES // max(min(request.keep, part.count), 1))
+    step = max(1, _HEAP_ENTRIES // max(min(request.keep, segment.count), 1))
     pieces = [
-        part.nearest(
+        segment.nearest(
             request.queries[start : start + step], request.keep, request.radius, allowed, accuracy, cost
         )
         for start in range(0, len(request.queries), step)
@@ -52,7 +52,7 @@ def _on_shard(request: Request, accuracy: Accuracy, part: Part) -> tuple[_Found,
         rows, distances, edges, inside = zip(*pieces, strict=True)
         ends = np.concatenate([[0], *map(np.diff, edges)]).cumsum()
         found = np.concatenate(rows), np.concatenate(distances), ends, np.concatenate(inside)
-    return _Found(*found, *part.describe(found[0], request.fields)), cost
+    return _Found(*found, *segment.describe(found[0], request.fields)), cost
 
 
 def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
@@ -76,20 +76,20 @@ def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     )
 
 
-def _find(fleet: Fleet, request: Request, accuracy: Accuracy) -> tuple[_Found, Array, dict[str, Any]]:
+def _find(shard_set: ShardSet, request: Request, accuracy: Accuracy) -> tuple[_Found, Array, dict[str, Any]]:
     count = len(request.queries)
-    shards, costs = zip(*fleet.ask(partial(_on_shard, request), count, accuracy), strict=True)
-    found = _merge(shards, fleet.starts, request.keep)
+    shards, costs = zip(*shard_set.ask(partial(_on_shard, request), count, accuracy), strict=True)
+    found = _merge(shards, shard_set.starts, request.keep)
     ids = np.array(found.ids or list(map(str, found.rows.tolist())), object)
     return (
         found,
         ids,
-        {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": fleet.work(costs, count)},
+        {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": shard_set.work(costs, count)},
     )
 
 
-def search(fleet: Fleet, request: Request, batch: bool, accuracy: Accuracy) -> Neighbors:
-    found, ids, held = _find(fleet, request, accuracy)
+def search(shard_set: ShardSet, request: Request, batch: bool, accuracy: Accuracy) -> Neighbors:
+    found, ids, held = _find(shard_set, request, accuracy)
     if not batch:
         return Neighbors(rows=found.rows, ids=ids, distances=found.distances, metadata=found.metadata, **held)
     count, each = shape = len(request.queries), len(ids) // len(request.queries)
@@ -102,8 +102,8 @@ def search(fleet: Fleet, request: Request, batch: bool, accuracy: Accuracy) -> N
     )
 
 
-def within(fleet: Fleet, request: Request, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
-    found, ids, held = _find(fleet, request, accuracy)
+def within(shard_set: ShardSet, request: Request, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
+    found, ids, held = _find(shard_set, request, accuracy)
     lists: dict[str, Any] = {
         "rows": found.rows,
         "ids": ids,

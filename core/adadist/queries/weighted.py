@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 # The logarithm of each kernel, from distance / bandwidth. All decrease.
 LOG_KERNELS: dict[str, Callable[[Array], Array]] = {

@@ -4,7 +4,7 @@ Each format (`_formats` picks one) presents its file as a `Table` of columns. `_
 all formats, which columns are the vector and the id, and `_tabular` turns batches into checked blocks.
 """
 
-from adadist._dataset import Block, Dataset
+from adadist.common.dataset import Block, Dataset
 from adadist.readers._files import FileDataset, read
 from adadist.readers._memory import as_dataset
 from adadist.readers._table import InputWarning

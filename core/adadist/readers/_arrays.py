@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist._dataset import Block, Dataset
-from adadist._errors import InputError
+from adadist.common.dataset import Block, Dataset
+from adadist.common.errors import InputError
 from adadist.readers._vectors import is_real, shifted, shown, spans, stack, to_float32
 
 

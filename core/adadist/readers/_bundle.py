@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._arrays import matrix_shape, require_real
 from adadist.readers._table import (

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _dialect, _names
 from adadist.readers._dialect import Row, cells_of
 from adadist.readers._header import find_header

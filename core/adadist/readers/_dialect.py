@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._number_text import looks_like_number, looks_like_vector
 from adadist.readers._text import Record, Text

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from adadist._dataset import Block, Dataset
-from adadist._errors import InputError
+from adadist.common.dataset import Block, Dataset
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._bundle import HeldArray, bare
 from adadist.readers._csv import DelimitedTable

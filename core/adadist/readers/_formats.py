@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._raw import BIN_TYPES, IDX_TYPES, VECS_TYPES
 from adadist.readers._source import Source
 from adadist.readers._table import Options, Table, listed

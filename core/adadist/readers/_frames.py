@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._table import (
     Batch,
     Layout,

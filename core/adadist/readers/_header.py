@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._dialect import Row, is_data, usual_width
 from adadist.readers._number_text import MISSING

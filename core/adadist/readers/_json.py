@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _json_shapes as shapes
 from adadist.readers._json_scanner import PIECE, Scanner, invalid
 from adadist.readers._names import numbered, stem

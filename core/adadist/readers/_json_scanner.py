@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 
 PIECE = 1 << 18
 _SPACE = re.compile(r"[ \t\r\n]*")

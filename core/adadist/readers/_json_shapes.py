@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._table import positional_names
 from adadist.readers._vectors import is_number, shown

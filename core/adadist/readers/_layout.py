@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._number_text import vector_in_text
 from adadist.readers._table import Column, Layout, Options, Table, listed

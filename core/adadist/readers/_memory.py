@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from adadist._dataset import Block, Dataset
-from adadist._errors import InputError
+from adadist.common.dataset import Block, Dataset
+from adadist.common.errors import InputError
 from adadist.readers._arrays import Listed, Sliced, Sparse, require_real
 from adadist.readers._frames import FrameTable, series_values
 from adadist.readers._layout import choose_layout

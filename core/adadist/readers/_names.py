@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._table import listed
 from adadist.readers._vectors import shown
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._vectors import Locate, column_name, ragged, shown
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "\\n"})

@@ -7,7 +7,7 @@ from tokenize import TokenError
 import numpy as np
 from numpy.lib import format as npy
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._bundle import Bundle, Chunks, HeldArray, Spans, StoredArray, bare
 from adadist.readers._raw import RawArray

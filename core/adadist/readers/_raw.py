@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._bundle import Chunks, Spans, StoredArray, bare
 from adadist.readers._source import Source
 from adadist.readers._table import Options, Table

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError, MissingExtraError
+from adadist.common.errors import InputError, MissingExtraError
 from adadist.readers._bundle import Bundle, Chunks, Spans, StoredArray
 from adadist.readers._source import Source
 from adadist.readers._table import Options, Table

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._dialect import WHOLE_LINE
 from adadist.readers._formats import PathLike, detect, open_table

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adadist._dataset import Block, Dataset
+from adadist.common.dataset import Block, Dataset
 from adadist.readers._names import is_id
 from adadist.readers._table import Layout, Table, listed, sample_size, warn
 from adadist.readers._values import id_list, plain_list

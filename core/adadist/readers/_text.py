@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._source import Source
 from adadist.readers._table import Batch, Layout, Table, warn
 from adadist.readers._vectors import Locate, rows_per_block, shown

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._vectors import Locate, shown
 
 

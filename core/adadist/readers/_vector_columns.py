@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers import _names
 from adadist.readers._number_text import number_in
 from adadist.readers._table import Column, Table, listed, warn

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 
 Locate = Callable[[int], str]
 """Names the place of a row, counted from the start of the block at hand."""

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import numpy as np
 
-from adadist._errors import InputError
+from adadist.common.errors import InputError
 from adadist.readers._number_text import number_in, parse_rows
 from adadist.readers._source import Source
 from adadist.readers._table import Batch, Column, Layout, Options, Table

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
 from adadist.kernels.text import compare
 from adadist.storage.sinks import Sink
 

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from adadist._errors import StorageError
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import StorageError
 from adadist.storage.sinks import Entry, file_of, map_array, size_of
 
 NAME = "manifest.json"

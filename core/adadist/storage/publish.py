@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from adadist._errors import StorageError
+from adadist.common.errors import StorageError
 from adadist.storage.manifest import NAME, Manifest, read_manifest
 
 # Only names that a build could have written are ever deleted.

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 Entry = dict[str, Any]  # dtype, shape and sha256 of one array
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from adadist._settings import Progress, Settings
+from adadist.common.arrays import Array
+from adadist.common.settings import Progress, Settings
+from adadist.engines.base.protocol import Parameters
+from adadist.engines.base.rows import read_rows
 from adadist.engines.ensemble.sizing import sizes, stable_median
-from adadist.engines.protocol import Parameters
-from adadist.engines.rows import read_rows
 from adadist.kernels.exact import Points
-from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
 _BLOCK_VALUES = 1 << 22

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from adadist._copies import draw_copies, draws_needed
-from adadist._metric import Metric
-from adadist._settings import Settings
+from adadist.adaptive.copies import draw_copies, draws_needed
+from adadist.common.arrays import Array
+from adadist.common.metric import Metric
+from adadist.common.settings import Settings
+from adadist.engines.base.protocol import Parameters, Plan, ScanJob
+from adadist.engines.base.refine import settle_rows
+from adadist.engines.ensemble import estimators
 from adadist.engines.ensemble.sizing import sizes
-from adadist.engines.protocol import Parameters, Plan, Sweep
-from adadist.kernels import sketch
 from adadist.kernels.exact import Points
-from adadist.kernels.goal import settle_rows
-from adadist.kernels.jit import Array
 
 # How ε is spent: the sketches are trusted to 0.95 ε, and rounding may move their median by 0.02 ε.
 _TRUSTED = 0.95
@@ -48,7 +48,7 @@ class EnsembleEngine:
         stored = exact + 8 * (count + dimension) + chosen["sketches"] * each
         return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
 
-    def sweep(self, job: Sweep) -> None:
+    def sweep(self, job: ScanJob) -> None:
         draws, tally = draws_needed(self.count, job.delta), job.new_tally()
         epsilon, exponent = self.parameters["sketch_epsilon"], self.metric.norm_exponent
         room, trusted = _ROUNDING * epsilon, _TRUSTED * epsilon
@@ -64,18 +64,16 @@ class EnsembleEngine:
         entries = len(job.queries) * draws * self.projections[0].size
         tally.work[:2] += 4 * entries + len(job.queries) * draws * self.matrix_bytes, entries
 
-    def _medians(self, drawn: Array, images: Array, rounding: Array, job: Sweep) -> Array:
+    def _medians(self, drawn: Array, images: Array, rounding: Array, job: ScanJob) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
-        estimate = sketch.median_of_norms if self.points.p == 2 else sketch.median_of_medians
+        estimate = estimators.median_of_norms if self.points.p == 2 else estimators.median_of_medians
         room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.count)
-        step = math.ceil(self.count / job.workers.shares(len(drawn) * self.projections[0].size, self.count))
+        step = math.ceil(self.count / job.pool.shares(len(drawn) * self.projections[0].size, self.count))
         arguments = self.projections, drawn, images, rounding, self.arrays["peaks"], room
-        job.workers.map(
-            lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.count, step)
-        )
+        job.pool.map(lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.count, step))
         return medians
 
-    def _project(self, job: Sweep, draws: int) -> Iterator[tuple[Array, Array, Array]]:
+    def _project(self, job: ScanJob, draws: int) -> Iterator[tuple[Array, Array, Array]]:
         """For each query: its own fresh draw, its images under it, and bounds on their rounding."""
         sketches, rows = self.parameters["sketches"], self.parameters["rows"]
         step = max(1, _IMAGE_VALUES // (draws * rows))
@@ -88,18 +86,18 @@ class EnsembleEngine:
                 bounded = list(map(self._with_rounding, offsets, images, weights))
             yield from ((own, *pair) for own, pair in zip(drawn, bounded, strict=True))
 
-    def _images(self, offsets: Array, drawn: Array, job: Sweep) -> Array:
+    def _images(self, offsets: Array, drawn: Array, job: ScanJob) -> Array:
         """Each query's images, and the ℓ1 norms of the matrix rows that made them."""
         out: Array = np.zeros((2, *drawn.shape, self.parameters["rows"]))
         if "matrices" in self.arrays:
             order = drawn.argsort(axis=None, kind="stable")
-            job.workers.map(
-                lambda uses: sketch.project_dense(self.arrays["matrices"], drawn, uses, offsets, *out),
-                np.array_split(order, job.workers.shares(out[0].size * offsets.shape[1], order.size)),
+            job.pool.map(
+                lambda uses: estimators.project_dense(self.arrays["matrices"], drawn, uses, offsets, *out),
+                np.array_split(order, job.pool.shares(out[0].size * offsets.shape[1], order.size)),
             )
         else:
             for own in zip(drawn, offsets, *out, strict=True):
-                sketch.project_sparse(self.arrays["buckets"], self.arrays["signs"], *own)
+                estimators.project_sparse(self.arrays["buckets"], self.arrays["signs"], *own)
         return out
 
     def _with_rounding(self, offset: Array, images: Array, weights: Array) -> tuple[Array, Array]:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 
-from adadist._copies import COPY_FAILURE, copies_for_vectors, draws_needed
-from adadist._errors import InputError
-from adadist._settings import Settings
-from adadist.engines.protocol import Parameters
+from adadist.adaptive.copies import COPY_FAILURE, copies_for_vectors, draws_needed
+from adadist.common.errors import InputError
+from adadist.common.settings import Settings
+from adadist.engines.base.protocol import Parameters
 
 _MOST_ROWS = 1 << 24  # beyond this float32 cannot count them, and no disk holds the sketches
 

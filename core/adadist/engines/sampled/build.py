@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from adadist._settings import Progress, Settings
-from adadist.engines.protocol import Parameters
-from adadist.engines.rows import read_rows
+from adadist.common.arrays import Array
+from adadist.common.settings import Progress, Settings
+from adadist.engines.base.protocol import Parameters
+from adadist.engines.base.rows import read_rows
+from adadist.engines.sampled import encode
+from adadist.engines.sampled.cells import CHUNK, SLOT, STAT_COUNT
 from adadist.engines.sampled.partition import partition
 from adadist.engines.sampled.shape import column_stretches, principal_axes
-from adadist.kernels import encode
-from adadist.kernels.cells import CHUNK, SLOT, STAT_COUNT
 from adadist.kernels.exact import Points
-from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
 _GROUPED, _PLAIN = 2400, 4096  # points in a cell of near neighbours, and in one of consecutive rows

@@ -6,20 +6,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from adadist._metric import Metric
-from adadist._settings import Settings
-from adadist.engines.protocol import Parameters, Plan, Sweep
+from adadist.common.arrays import Array
+from adadist.common.metric import Metric
+from adadist.common.settings import Settings
+from adadist.engines.base.protocol import Parameters, Plan, ScanJob
 from adadist.engines.sampled.build import cell_size, code_dtype
-from adadist.kernels.cells import CHUNK, STAT_COUNT, Cells
+from adadist.engines.sampled.cells import CHUNK, STAT_COUNT, Cells
+from adadist.engines.sampled.cost_model import bytes_per_point
+from adadist.engines.sampled.scan import ROUNDS, sweep
 from adadist.kernels.exact import Points
-from adadist.kernels.jit import Array
-from adadist.kernels.planner import bytes_per_point
-from adadist.kernels.sweep import ROUNDS, sweep
 
 _EVERY_ROW = np.empty(0, np.bool_)
 
 
-def _log_odds(count: int, delta: float) -> float:
+def _log_inv_delta(count: int, delta: float) -> float:
     return math.log(2 * count * ROUNDS) - math.log(delta)
 
 
@@ -41,16 +41,16 @@ class SampledEngine:
         slots, exact = -(-count // CHUNK) * CHUNK, 4 * count * dimension
         stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 4) + 8 * cells * dimension
         epsilon = settings.metric.norm_epsilon(settings.epsilon)
-        read = count * bytes_per_point(dimension, p, epsilon, _log_odds(count, settings.delta))
+        read = count * bytes_per_point(dimension, p, epsilon, _log_inv_delta(count, settings.delta))
         return Plan("sampled", "proved", exact + stored, round(read), exact, {"cells": cells})
 
-    def sweep(self, job: Sweep) -> None:
+    def sweep(self, job: ScanJob) -> None:
         points, count = self.points, len(job.queries)
-        log_odds = _log_odds(len(points.vectors), job.delta)
-        shares = job.workers.shares(count * points.vectors.size, count * len(self.cells.units))
+        log_inv_delta = _log_inv_delta(len(points.vectors), job.delta)
+        shares = job.pool.shares(count * points.vectors.size, count * len(self.cells.units))
         allowed = _EVERY_ROW if job.allowed is None else job.allowed
         calls = [
-            (share, shares, allowed, job.goal, job.new_tally(), log_odds, _fresh_state(job.rng))
+            (share, shares, allowed, job.goal, job.new_tally(), log_inv_delta, _fresh_state(job.rng))
             for share in range(shares)
         ]
-        job.workers.map(lambda call: sweep(points, self.cells, job.queries, *call), calls)
+        job.pool.map(lambda call: sweep(points, self.cells, job.queries, *call), calls)

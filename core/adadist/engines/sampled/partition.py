@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adadist.engines.rows import read_rows
-from adadist.kernels.cells import CHUNK
+from adadist.common.arrays import Array
+from adadist.engines.base.rows import read_rows
+from adadist.engines.sampled.cells import CHUNK
 from adadist.kernels.exact import Points
-from adadist.kernels.jit import Array
 
 _FEATURES = 32
 _WORTH_GROUPING = 0.1  # the share of the variance that the cells' centres must explain

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 MOST_AXES = 12  # the rounding allowance in `kernels.passes` covers up to 16
 

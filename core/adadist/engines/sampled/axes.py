@@ -1,9 +1,10 @@
 """Splits a vector into its part along a cell's axes, and the residual."""
 
-from adadist.kernels.cells import STAT_COUNT
+from adadist.common.arrays import Array
+from adadist.engines.sampled.cells import STAT_COUNT
 from adadist.kernels.exact import power_sum
-from adadist.kernels.jit import Array, step
-from adadist.kernels.lanes import fill8, load8, prefetch, store, total
+from adadist.kernels.jit import step
+from adadist.kernels.simd import fill8, load8, prefetch, store, total
 
 
 @step

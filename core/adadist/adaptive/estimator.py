@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from adadist import _checks
-from adadist._copies import copies_for_queries, draw_copies, draws_needed
-from adadist._errors import InputError
+from adadist.adaptive.copies import copies_for_queries, draw_copies, draws_needed
+from adadist.common import checks
+from adadist.common.errors import InputError
 
 Query = TypeVar("Query")
 Result = TypeVar("Result")
@@ -45,13 +45,13 @@ class AdaptiveEstimator(Generic[Query, Result]):
     ) -> None:
         if (copies is None) == (possible_queries is None):
             raise InputError("give either possible_queries or copies")
-        delta = _checks.delta(delta)
+        delta = checks.delta(delta)
         if copies is None:
-            copies = copies_for_queries(_checks.whole("possible_queries", possible_queries), delta)
-        self.copies = _checks.whole("copies", copies)
-        self._answers = _checks.whole("answers", answers)
+            copies = copies_for_queries(checks.whole("possible_queries", possible_queries), delta)
+        self.copies = checks.whole("copies", copies)
+        self._answers = checks.whole("answers", answers)
         self.draws = draws_needed(self._answers, delta)
-        self._median = _checks.choice("combine", combine, ("median", "majority")) == "median"
+        self._median = checks.choice("combine", combine, ("median", "majority")) == "median"
         self._estimators = [make(own) for own in (rng or np.random.default_rng()).spawn(self.copies)]
 
     def __call__(self, query: Query, *, rng: np.random.Generator | None = None) -> Result:

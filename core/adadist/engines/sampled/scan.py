@@ -4,15 +4,20 @@ import math
 
 import numpy as np
 
-from adadist.kernels import planner
-from adadist.kernels.axes import split_query
-from adadist.kernels.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
-from adadist.kernels.draw import Draw, draw_coordinates, set_chances, set_shares, take_all, take_largest
-from adadist.kernels.exact import Points, exact_level, power_sum
-from adadist.kernels.goal import Goal, Span, Tally, flag_open, is_open, promote, put_off_crowd, settle
-from adadist.kernels.jit import Array, aligned, kernel, step
-from adadist.kernels.pairs import sort_pairs
-from adadist.kernels.passes import (
+from adadist.common.arrays import Array
+from adadist.engines.base.refine import (
+    Candidates,
+    Collector,
+    StoppingRule,
+    flag_open,
+    is_open,
+    promote,
+    put_off_crowd,
+    settle,
+)
+from adadist.engines.sampled import cost_model
+from adadist.engines.sampled.axes import split_query
+from adadist.engines.sampled.bounds import (
     COARSE,
     FINE,
     SAMPLE,
@@ -22,17 +27,29 @@ from adadist.kernels.passes import (
     read_codes,
     triangle_bounds,
 )
+from adadist.engines.sampled.cells import AXIS, NORM, SLOT, STAT, Cell, Cells, Scratch
+from adadist.engines.sampled.sampling import (
+    Draw,
+    draw_coordinates,
+    set_chances,
+    set_shares,
+    take_all,
+    take_largest,
+)
+from adadist.kernels.exact import Points, exact_level, power_sum
+from adadist.kernels.heap import sort_pairs
+from adadist.kernels.jit import aligned, kernel, step
 
 ROUNDS = 2  # partial passes that a point can take part in; δ is divided among them
 _PILOTS = 4
 
 
 @step
-def _pilot_spread(points: Points, query: Array, span: Span, tally: Tally) -> float:
+def _pilot_spread(points: Points, query: Array, span: Candidates, tally: Collector) -> float:
     """How far off the first guesses are, from a few exact distances."""
     squares = 0.0
     for k in range(_PILOTS):
-        i = planner.open_point(span, k, _PILOTS)
+        i = cost_model.open_point(span, k, _PILOTS)
         squares += (exact_level(points, span.rows[i], query, span.rows[i]) / span.estimate[i] - 1) ** 2
     tally.work[0] += 4 * _PILOTS * query.size
     tally.work[1] += _PILOTS * query.size
@@ -40,7 +57,7 @@ def _pilot_spread(points: Points, query: Array, span: Span, tally: Tally) -> flo
 
 
 @step
-def _seen_spread(cell: Cell, p: float, span: Span) -> float:
+def _seen_spread(cell: Cell, p: float, span: Candidates) -> float:
     """How far off the first guesses turned out to be: the next cell is planned on this."""
     (own, unit), squares, count = norm_terms(cell, p), 0.0, 0
     for i in range(0, cell.width, 32):
@@ -53,52 +70,54 @@ def _seen_spread(cell: Cell, p: float, span: Span) -> float:
 
 @step
 def _plan_partial_pass(
-    cell: Cell, p: float, goal: Goal, cutoff: float, span: Span, spread: float, refining: float,
-    log_odds: float, state: Array, scratch: Scratch, probes: Array,
+    cell: Cell, p: float, goal: StoppingRule, cutoff: float, span: Candidates, spread: float, refining: float,
+    log_inv_delta: float, state: Array, scratch: Scratch, probes: Array,
 ) -> tuple[int, Draw, float]:  # fmt: skip
     """The kind and coordinates of the best partial pass, and the spread it would leave; COARSE if none pays."""
-    spike = planner.describe_probes(cell, p, span, probes)
-    one_pass = planner.full_cost(p) * cell.centre.size * cell.width
-    sure = planner.sure_cost(goal, cutoff, p, probes, spread, one_pass, refining)
+    spike = cost_model.describe_probes(cell, p, span, probes)
+    one_pass = cost_model.full_cost(p) * cell.centre.size * cell.width
+    sure = cost_model.sure_cost(goal, cutoff, p, probes, spread, one_pass, refining)
     set_shares(scratch, cell.mass, p)
-    least, cost = planner.choose_trim(goal, cutoff, cell, p, probes, spread, scratch.shares, refining, sure)
-    precision, left = planner.choose_precision(
-        goal, cutoff, cell, p, probes, spread, log_odds, refining, sure
+    least, cost = cost_model.choose_trim(
+        goal, cutoff, cell, p, probes, spread, scratch.shares, refining, sure
     )
-    to_beat = min(cost, planner.WORTHWHILE * sure)
+    precision, left = cost_model.choose_precision(
+        goal, cutoff, cell, p, probes, spread, log_inv_delta, refining, sure
+    )
+    to_beat = min(cost, cost_model.WORTHWHILE * sure)
     if left < to_beat:
-        chances = set_chances(scratch, p, precision, spike, log_odds)
-        if chances.size * planner.sample_cost(p) * cell.width + left < to_beat:
-            return SAMPLE, draw_coordinates(scratch, chances, state), precision / math.sqrt(2 * log_odds)
-    if cost < planner.WORTHWHILE * sure:
+        chances = set_chances(scratch, p, precision, spike, log_inv_delta)
+        if chances.size * cost_model.sample_cost(p) * cell.width + left < to_beat:
+            return SAMPLE, draw_coordinates(scratch, chances, state), precision / math.sqrt(2 * log_inv_delta)
+    if cost < cost_model.WORTHWHILE * sure:
         return TRIMMED, take_largest(scratch, least), min(spread, 0.05)
     return COARSE, Draw(0, 0.0, 0.0, 0.0), spread
 
 
 @step
 def _tighten(
-    points: Points, codes: Array, cell: Cell, query: Array, goal: Goal, tally: Tally, q: int,
-    span: Span, log_odds: float, state: Array, scratch: Scratch, probes: Array, spreads: Array,
+    points: Points, codes: Array, cell: Cell, query: Array, goal: StoppingRule, tally: Collector, q: int,
+    span: Candidates, log_inv_delta: float, state: Array, scratch: Scratch, probes: Array, spreads: Array,
 ) -> None:  # fmt: skip
     p, dimension = points.p, query.size
-    one_pass = planner.full_cost(p) * dimension * cell.width
-    partial = planner.can_sample(dimension, p, log_odds) and cell.mass > 0
+    one_pass = cost_model.full_cost(p) * dimension * cell.width
+    partial = cost_model.can_sample(dimension, p, log_inv_delta) and cell.mass > 0
     rounds, last, spread = 0, SAMPLE, spreads[q]
     while last != FINE:
         cutoff, kind = tally.cutoffs[q], COARSE
-        refining = flag_open(goal, cutoff, span) * planner.refine_cost(dimension)
+        refining = flag_open(goal, cutoff, span) * cost_model.refine_cost(dimension)
         if partial and last != COARSE and rounds < ROUNDS and refining > 0.05 * one_pass:
             if not spread >= 0:
                 spread = _pilot_spread(points, query, span, tally)
             kind, draw, spread = _plan_partial_pass(
-                cell, p, goal, cutoff, span, spread, refining, log_odds, state, scratch, probes
+                cell, p, goal, cutoff, span, spread, refining, log_inv_delta, state, scratch, probes
             )
             rounds += 1
         if kind == COARSE:
             if refining <= one_pass:
                 return
             kind, draw = COARSE if p == 2.0 and last != COARSE else FINE, take_all(scratch)
-        read = read_codes(codes, cell, query, p, kind, draw, log_odds, scratch, span)
+        read = read_codes(codes, cell, query, p, kind, draw, log_inv_delta, scratch, span)
         tally.work[0] += read + 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
         tally.work[1] += 0 if last == COARSE else draw.size * cell.width  # two nibbles are one coordinate
         last = kind
@@ -109,7 +128,7 @@ def _tighten(
 
 
 @step
-def _mostly_open(goal: Goal, tally: Tally, q: int, span: Span) -> bool:
+def _mostly_open(goal: StoppingRule, tally: Collector, q: int, span: Candidates) -> bool:
     """Judged on every 16th point. Points that await a first cutoff do not count."""
     cutoff, count = tally.cutoffs[q], 0
     for i in range(0, span.lower.size, 16):
@@ -140,8 +159,8 @@ def _order_visits(
 
 @kernel
 def sweep(
-    points: Points, cells: Cells, queries: Array, share: int, shares: int, allowed: Array, goal: Goal, tally: Tally,
-    log_odds: float, state: Array,
+    points: Points, cells: Cells, queries: Array, share: int, shares: int, allowed: Array, goal: StoppingRule, tally: Collector,
+    log_inv_delta: float, state: Array,
 ) -> None:  # fmt: skip
     """Settle one thread's share of the (cell, query) pairs.
 
@@ -162,7 +181,7 @@ def sweep(
     levels = aligned(4 * widest, np.float64).reshape(4, widest)
     estimate, lower, upper, base = levels[0], levels[1], levels[2], levels[3]
     flags, chosen, keys = np.empty(widest + 64, np.uint8), np.empty(widest, np.int64), np.empty(widest)
-    probes, spreads = np.empty((4, planner.PROBES)), np.empty(len(queries))
+    probes, spreads = np.empty((4, cost_model.PROBES)), np.empty(len(queries))
     futile, rests = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
     for q in range(len(queries)):
         spreads[q], futile[q], rests[q] = np.nan, 0, 0
@@ -180,7 +199,7 @@ def sweep(
         stats = cells.stats[cells.starts[c, STAT] : cells.starts[c + 1, STAT]].reshape(-1, width)
         mass, along = split_query(query, centre, axes, stats, unit, points.p, scratch.offset, base)
         cell = Cell(stats, centre, cells.stretches[c], unit, width, mass, along, base)
-        span = Span(
+        span = Candidates(
             cells.rows[start:stop], estimate[:width], lower[:width], upper[:width], flags, chosen, keys
         )
         triangle_bounds(cell, points.p, span)
@@ -194,7 +213,19 @@ def sweep(
             rests[q] -= 1
         else:
             _tighten(
-                points, codes, cell, query, goal, tally, q, span, log_odds, state, scratch, probes, spreads
+                points,
+                codes,
+                cell,
+                query,
+                goal,
+                tally,
+                q,
+                span,
+                log_inv_delta,
+                state,
+                scratch,
+                probes,
+                spreads,
             )
             futile[q] = futile[q] + 1 if _mostly_open(goal, tally, q, span) else 0
             rests[q] = 2 * futile[q] ** 2

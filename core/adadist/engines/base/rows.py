@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from adadist.common.arrays import Array
 from adadist.kernels.exact import Points
-from adadist.kernels.jit import Array
 
 
 def read_rows(points: Points, rows: Array | slice) -> Array:

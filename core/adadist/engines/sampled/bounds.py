@@ -7,13 +7,25 @@ import math
 
 import numpy as np
 
-from adadist.kernels.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY, Cell, Scratch
-from adadist.kernels.draw import Draw, bernstein
+from adadist.common.arrays import Array
+from adadist.engines.base.refine import Candidates
+from adadist.engines.sampled.cells import (
+    CHUNK,
+    COARSE_ERROR,
+    ERROR,
+    MASS,
+    NORM,
+    PEAK,
+    SCALE,
+    TINY,
+    Cell,
+    Scratch,
+)
+from adadist.engines.sampled.float_scan import ROUNDING, add_float_rows
+from adadist.engines.sampled.nibble_scan import add_nibble_rows
+from adadist.engines.sampled.sampling import Draw, bernstein
 from adadist.kernels.exact import level_of
-from adadist.kernels.float_scan import ROUNDING, add_float_rows
-from adadist.kernels.goal import Span
-from adadist.kernels.jit import Array, by_dtype, inline, step
-from adadist.kernels.nibble_scan import add_nibble_rows
+from adadist.kernels.jit import by_dtype, inline, step
 
 # The kinds of pass. The first two read some coordinates: by chance, or those where the query is largest.
 # At p = 2, TRIMMED and COARSE read only the high nibbles, and FINE adds the low ones to COARSE's sums.
@@ -24,7 +36,7 @@ _SKEW = 4e-6  # covers that of the axes, which leaves them not quite orthonormal
 
 
 @inline
-def _narrow(span: Span, i: int, estimate: float, lower: float, upper: float) -> None:
+def _narrow(span: Candidates, i: int, estimate: float, lower: float, upper: float) -> None:
     span.estimate[i] = estimate if abs(estimate) < np.inf else span.estimate[i]
     span.lower[i] = lower if lower > span.lower[i] else span.lower[i]
     span.upper[i] = upper if upper < span.upper[i] else span.upper[i]
@@ -49,7 +61,7 @@ def norm_terms(cell: Cell, p: float) -> tuple[float, float]:
 
 
 @step
-def triangle_bounds(cell: Cell, p: float, span: Span) -> None:
+def triangle_bounds(cell: Cell, p: float, span: Candidates) -> None:
     """Begin each interval from the triangle inequality, which reads no codes."""
     norms, (own, unit) = cell.stats[NORM], norm_terms(cell, p)
     for i in range(cell.width):
@@ -79,19 +91,19 @@ def _round_weights(cell: Cell, scratch: Scratch, size: int) -> tuple[int, float,
     else:
         for c in range(size):
             weights[c], stretch[c] = scratch.weights[c] * scratch.offset[drawn[c]], cell.stretch[drawn[c]]
-    squares, heaviest, heft = 0.0, np.int64(0), 0.0
+    squares, heaviest, weight_sum = 0.0, np.int64(0), 0.0
     for c in range(size):
         stretched = abs(weights[c]) * stretch[c]
         squares += weights[c] * weights[c]
-        heft += stretched
+        weight_sum += stretched
         heaviest = np.maximum(
             heaviest, np.float64(stretched).view(np.int64)
         )  # the integer maximum vectorises
-    if heft == 0:
+    if weight_sum == 0:
         return 0, 0.0, 0.0
     # The last term keeps the list shorter than 3d.
     largest = min(np.int64(heaviest).view(np.float64), 4 * math.sqrt(squares / size))
-    one, lost = max(largest, heft / cell.stretch.size) / 127, 0.0
+    one, lost = max(largest, weight_sum / cell.stretch.size) / 127, 0.0
     for c in range(size):
         steps[c] = np.rint(weights[c] * stretch[c] * (1 / one))
         lost += (steps[c] * one / stretch[c] - weights[c]) ** 2
@@ -109,8 +121,8 @@ def _round_weights(cell: Cell, scratch: Scratch, size: int) -> tuple[int, float,
 
 @step
 def _nibble_pass(
-    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
-    scratch: Scratch, span: Span,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_inv_delta: float,
+    scratch: Scratch, span: Candidates,
 ) -> int:  # fmt: skip
     """p = 2: ‖u − r‖² = U + ‖r‖² − 2⟨u, y⟩ − 2⟨u, r − y⟩, the last term bounded by Cauchy–Schwarz."""
     width, unit, sums = cell.width, cell.unit, scratch.sums[: cell.width]
@@ -138,7 +150,7 @@ def _nibble_pass(
         radius = 2 * (own * error + lost * decoded) + _STORED * apart + _SKEW * base[i] + floor
         if kind == SAMPLE:
             variance = 4 * draw.variance * mass * decoded * decoded
-            radius += bernstein(variance, 2 * draw.deviation * own * unit * peaks[i], log_odds)
+            radius += bernstein(variance, 2 * draw.deviation * own * unit * peaks[i], log_inv_delta)
         estimate = base[i] + apart - 2 * one * unit * scales[i] * sums[i]
         _narrow(span, i, estimate, estimate - radius, estimate + radius)
     return count * width // (1 if kind == SAMPLE else 2)
@@ -146,20 +158,22 @@ def _nibble_pass(
 
 @inline
 def _byte_bounds(
-    cell: Cell, p: float, kind: int, draw: Draw, log_odds: float, sums: Array, common: float,
-    weighing: tuple[float, float, float], span: Span,
+    cell: Cell, p: float, kind: int, draw: Draw, log_inv_delta: float, sums: Array, common: float,
+    weighing: tuple[float, float, float], span: Candidates,
 ) -> None:  # fmt: skip
-    (drawn_mass, heaviest, heft), unit, mass = weighing, cell.unit, cell.mass
+    (drawn_mass, heaviest, weight_sum), unit, mass = weighing, cell.unit, cell.mass
     own, sum_unit, mass_unit = mass ** (1 / p), common**p, unit**p
-    floor, peak_unit = TINY * sum_unit * (heft + 1), math.sqrt(mass_unit)
+    floor, peak_unit = TINY * sum_unit * (weight_sum + 1), math.sqrt(mass_unit)
     norms, errors, masses, peaks = cell.stats[NORM], cell.stats[ERROR], cell.stats[MASS], cell.stats[PEAK]
-    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds) + draw.omitted * mass
+    shared = (
+        bernstein(draw.variance * mass * mass, draw.deviation * mass, log_inv_delta) + draw.omitted * mass
+    )
     for i in range(cell.width):
         estimate = sums[i] * sum_unit
         radius = ROUNDING * estimate + floor
         if kind <= TRIMMED:
             point_mass, peak = masses[i] * mass_unit, peaks[i] * peak_unit
-            sizes = 2 * drawn_mass + 3 * min(heaviest * point_mass, heft * peak * peak)
+            sizes = 2 * drawn_mass + 3 * min(heaviest * point_mass, weight_sum * peak * peak)
             radius = ROUNDING * (sizes + point_mass) + floor
             if p == 1.0:
                 estimate += point_mass
@@ -167,7 +181,7 @@ def _byte_bounds(
             else:
                 estimate += point_mass + mass - drawn_mass
                 variance = 4 * draw.variance * mass * (point_mass * (1 + _STORED) + floor)
-                radius += bernstein(variance, 2 * draw.deviation * math.sqrt(mass) * peak, log_odds)
+                radius += bernstein(variance, 2 * draw.deviation * math.sqrt(mass) * peak, log_inv_delta)
                 radius += 2 * math.sqrt(draw.omitted * mass * (point_mass * (1 + _STORED) + floor))
         coding = errors[i] * unit + _STORED * (own + norms[i] * unit)
         lower, upper = level_of(estimate - radius, p) - coding, level_of(estimate + radius, p) + coding
@@ -176,20 +190,20 @@ def _byte_bounds(
 
 @step
 def _byte_pass(
-    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
-    scratch: Scratch, span: Span,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_inv_delta: float,
+    scratch: Scratch, span: Candidates,
 ) -> int:  # fmt: skip
     """1 ≤ p < 2: bound ‖u − y‖_p, then widen by the coding error, by Minkowski's inequality."""
     width, unit, mass, sums = cell.width, cell.unit, cell.mass, scratch.sums[: cell.width]
     common = max(mass ** (1 / p), unit)  # in this unit no value exceeds 1, so float32 cannot overflow
-    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
+    drawn_mass, heaviest, weight_sum = 0.0, 1.0, 0.0
     for c in range(draw.size):
         j, weight = scratch.drawn[c], scratch.weights[c]
         stretch = np.float64(cell.stretch[j])
         scratch.starts[c] = j * width
         scratch.terms[c, 0] = weight * stretch
         scratch.terms[c, 1], scratch.terms[c, 2] = scratch.offset[j] / (stretch * common), 0
-        heaviest, heft = max(heaviest, weight), heft + weight
+        heaviest, weight_sum = max(heaviest, weight), weight_sum + weight
         if kind <= TRIMMED:
             drawn_mass += weight * scratch.shares[j] * mass
     for c in range(0 if p == 1.0 else draw.size):
@@ -201,27 +215,27 @@ def _byte_pass(
         scratch.floats[:width], sums,
     )  # fmt: skip
 
-    weighing = drawn_mass, heaviest, heft
+    weighing = drawn_mass, heaviest, weight_sum
     if p == 1.0:  # a copy of its own, free of powers
-        _byte_bounds(cell, 1.0, kind, draw, log_odds, sums, common, weighing, span)
+        _byte_bounds(cell, 1.0, kind, draw, log_inv_delta, sums, common, weighing, span)
     else:
-        _byte_bounds(cell, p, kind, draw, log_odds, sums, common, weighing, span)
+        _byte_bounds(cell, p, kind, draw, log_inv_delta, sums, common, weighing, span)
     return draw.size * width
 
 
 @step
 def _float_pass(
-    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_odds: float,
-    scratch: Scratch, span: Span,
+    codes: Array, cell: Cell, query: Array, p: float, kind: int, draw: Draw, log_inv_delta: float,
+    scratch: Scratch, span: Candidates,
 ) -> int:  # fmt: skip
     """p < 1: the rows hold x itself, so only sampling and rounding widen the interval."""
     width, mass, sums = cell.width, cell.mass, scratch.sums[: cell.width]
-    drawn_mass, heaviest, heft = 0.0, 1.0, 0.0
+    drawn_mass, heaviest, weight_sum = 0.0, 1.0, 0.0
     for c in range(draw.size):
         j, weight = scratch.drawn[c], scratch.weights[c]
         scratch.starts[c] = j * width
         scratch.terms[c, 0], scratch.terms[c, 1], scratch.terms[c, 2] = weight, query[j], cell.centre[j]
-        heaviest, heft = max(heaviest, weight), heft + weight
+        heaviest, weight_sum = max(heaviest, weight), weight_sum + weight
         if kind <= TRIMMED:
             drawn_mass += weight * scratch.shares[j] * mass
     for i in range(width):
@@ -232,14 +246,16 @@ def _float_pass(
     )  # fmt: skip
 
     norms, mass_unit = cell.stats[NORM], cell.unit**p
-    floor = 1e-37 * heft + TINY * (mass_unit + mass * heft)
-    shared = bernstein(draw.variance * mass * mass, draw.deviation * mass, log_odds) + draw.omitted * mass
+    floor = 1e-37 * weight_sum + TINY * (mass_unit + mass * weight_sum)
+    shared = (
+        bernstein(draw.variance * mass * mass, draw.deviation * mass, log_inv_delta) + draw.omitted * mass
+    )
     for i in range(width):
         estimate = sums[i] if abs(sums[i]) < np.inf else np.nan
         radius = ROUNDING * estimate + floor
         if kind <= TRIMMED:
             point_mass = norms[i] * mass_unit
-            sizes = drawn_mass + 2 * min(heaviest * point_mass, heft * mass_unit)
+            sizes = drawn_mass + 2 * min(heaviest * point_mass, weight_sum * mass_unit)
             estimate, radius = estimate + point_mass, shared + ROUNDING * (sizes + point_mass) + floor
         _narrow(span, i, estimate, estimate - radius, estimate + radius)
     return 4 * draw.size * width

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from adadist._metric import Metric
-from adadist._workers import Workers
+from adadist.common.arrays import Array
+from adadist.common.metric import Metric
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.protocol import Sweep
+from adadist.engines.base.protocol import ScanJob
+from adadist.engines.base.refine import Collector, StoppingRule, rank, settle_rows
 from adadist.kernels.exact import Points, exact_distances, last_level_within
-from adadist.kernels.goal import Goal, Tally, rank, settle_rows
-from adadist.kernels.jit import Array
 from adadist.storage.columns import Column
 from adadist.storage.manifest import Manifest
 
@@ -46,9 +46,9 @@ class Cost:
         self.refined += refined
 
 
-class Part:
-    def __init__(self, manifest: Manifest, arrays: Mapping[str, Array], workers: Workers) -> None:
-        self.manifest, self.arrays, self.workers = manifest, arrays, workers
+class Segment:
+    def __init__(self, manifest: Manifest, arrays: Mapping[str, Array], pool: ThreadPool) -> None:
+        self.manifest, self.arrays, self.pool = manifest, arrays, pool
         self.count, self.metric = manifest["count"], Metric.parse(manifest["metric"])
         self.points = points_of(arrays, self.metric)
         self.engine = ENGINES[manifest["method"]].open(
@@ -62,8 +62,8 @@ class Part:
     def exact(self, query: Array, rows: Array, cost: Cost) -> Array:
         """The exact distances to some rows."""
         out = np.empty(len(rows))
-        step = max(1, -(-len(rows) // self.workers.shares(len(rows) * len(query), len(rows))))
-        self.workers.map(
+        step = max(1, -(-len(rows) // self.pool.shares(len(rows) * len(query), len(rows))))
+        self.pool.map(
             lambda at: exact_distances(self.points, query, rows[at : at + step], out[at : at + step]),
             range(0, len(rows), step),
         )
@@ -80,7 +80,7 @@ class Part:
             return np.stack([exact, exact * (1 - slack), exact * (1 + slack)])
         epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
         below, above = self.metric.level_factor(1 - epsilon), self.metric.level_factor(1 + epsilon)
-        job = self._job(queries, Goal(above / below, 0, 1.0, -1.0, below, slack), None, accuracy)
+        job = self._job(queries, StoppingRule(above / below, 0, 1.0, -1.0, below, slack), None, accuracy)
         self._sweep(job, cost)
         return self.metric.in_range(job.tallies[0].intervals)
 
@@ -100,7 +100,7 @@ class Part:
         """
         matches = self.count if allowed is None else int(np.count_nonzero(allowed))
         level = -1.0 if radius is None else last_level_within(self.points, radius)
-        goal = Goal(
+        goal = StoppingRule(
             0.0, min(keep, matches), 1 / self.metric.level_factor(1 + accuracy.epsilon), level, 0.0, 0.0
         )
         job = self._job(queries, goal, allowed, accuracy)
@@ -127,16 +127,18 @@ class Part:
 
     def warm(self) -> None:
         query, cost, first = np.ones((1, self.manifest["dimension"])), Cost(), np.zeros(1, np.int64)
-        self.engine.sweep(self._job(query, Goal(0.0, 1, 1.0, -1.0, 0.0, 0.0), None, Accuracy(0.0, 0.5)))
+        self.engine.sweep(
+            self._job(query, StoppingRule(0.0, 1, 1.0, -1.0, 0.0, 0.0), None, Accuracy(0.0, 0.5))
+        )
         self.nearest(query, 0, 0.0, np.arange(self.count) == 0, Accuracy(0.0, 0.0), cost)
         exact_distances(self.points, query[0], first, np.empty(1))
         for column in filter(None, [self.ids, *self.fields.values()]):
             column.order(first, b"")
 
-    def _job(self, queries: Array, goal: Goal, allowed: Array | None, accuracy: Accuracy) -> Sweep:
-        return Sweep(queries, goal, allowed, accuracy.delta, accuracy.rng, self.workers, self.count)
+    def _job(self, queries: Array, goal: StoppingRule, allowed: Array | None, accuracy: Accuracy) -> ScanJob:
+        return ScanJob(queries, goal, allowed, accuracy.delta, accuracy.rng, self.pool, self.count)
 
-    def _sweep(self, job: Sweep, cost: Cost, exactly: bool = False) -> None:
+    def _sweep(self, job: ScanJob, cost: Cost, exactly: bool = False) -> None:
         if exactly:
             self._scan(job, np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed))
         else:
@@ -146,13 +148,13 @@ class Part:
         for tally in job.tallies:
             cost.add(*tally.work.tolist()[:3])
 
-    def _scan(self, job: Sweep, rows: Array) -> None:
+    def _scan(self, job: ScanJob, rows: Array) -> None:
         """Settle some rows by their exact distances."""
         rows = rows.astype(np.int32)
         rows.flags.writeable = False  # as the engines' rows are, so that one compiled kernel serves both
-        shares = self.workers.shares(len(rows) * job.queries.size, len(rows))
+        shares = self.pool.shares(len(rows) * job.queries.size, len(rows))
 
-        def settle(piece: tuple[Array, Tally]) -> None:
+        def settle(piece: tuple[Array, Collector]) -> None:
             own, tally = piece
             for start in range(0, len(own), _SCAN_ROWS):
                 some = own[start : start + _SCAN_ROWS]
@@ -160,4 +162,4 @@ class Part:
                     unknown = np.repeat([[np.inf], [0.0], [np.inf]], len(some), axis=1)
                     settle_rows(self.points, query, job.goal, tally, q, some, unknown)
 
-        self.workers.map(settle, [(own, job.new_tally()) for own in np.array_split(rows, shares)])
+        self.pool.map(settle, [(own, job.new_tally()) for own in np.array_split(rows, shares)])

@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from adadist._metric import Metric
-from adadist._settings import Progress, Settings
-from adadist._workers import Workers
+from adadist.common.arrays import Array
+from adadist.common.metric import Metric
+from adadist.common.settings import Progress, Settings
+from adadist.common.thread_pool import ThreadPool
+from adadist.engines.base.refine import Collector, StoppingRule
 from adadist.kernels.exact import Points
-from adadist.kernels.goal import Goal, Tally
-from adadist.kernels.jit import Array
 from adadist.storage.sinks import Sink
 
 _NO_ROW = 2**62  # in a heap's empty places
@@ -32,19 +32,19 @@ class Plan:
 
 
 @dataclass
-class Sweep:
+class ScanJob:
     """Some queries, their goal, and the tallies that threads fill in. `delta` is each query's own."""
 
     queries: Array
-    goal: Goal
+    goal: StoppingRule
     allowed: Array | None
     delta: float
     rng: np.random.Generator | None
-    workers: Workers
+    pool: ThreadPool
     count: int  # of points
-    tallies: list[Tally] = field(default_factory=list)
+    tallies: list[Collector] = field(default_factory=list)
 
-    def new_tally(self) -> Tally:
+    def new_tally(self) -> Collector:
         queries, goal = len(self.queries), self.goal
         if self.tallies:
             first = self.tallies[0]
@@ -59,7 +59,7 @@ class Sweep:
         levels, rows = np.empty((queries, goal.keep)), np.empty((queries, goal.keep), np.int64)
         levels.fill(np.inf)
         rows.fill(_NO_ROW)
-        tally = Tally(
+        tally = Collector(
             cutoffs, intervals, levels, rows, np.zeros(queries, np.int64), np.zeros(4, np.int64), put_off
         )
         self.tallies.append(tally)
@@ -69,7 +69,7 @@ class Sweep:
 class Engine(Protocol):
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
 
-    def sweep(self, job: Sweep) -> None:
+    def sweep(self, job: ScanJob) -> None:
         """Settle or put off every allowed point for every query, wrongly with probability `job.delta` at most."""
 
 

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from adadist.kernels.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, Cell
-from adadist.kernels.goal import Goal, Span, margin
-from adadist.kernels.jit import Array, inline, step
+from adadist.common.arrays import Array
+from adadist.engines.base.refine import Candidates, StoppingRule, margin
+from adadist.engines.sampled.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, Cell
+from adadist.kernels.jit import inline, step
 
 PROBES = 24  # open points whose fate stands for all
 # For each: its estimate, its error at precision 1, the error that any pass leaves, and that a coarse one does.
@@ -36,17 +37,17 @@ def refine_cost(dimension: int) -> float:
 
 
 @inline
-def _rows_needed(dimension: int, precision: float, log_odds: float) -> float:
-    return 1 / (1 / dimension + precision * precision / (2 * log_odds))
+def _rows_needed(dimension: int, precision: float, log_inv_delta: float) -> float:
+    return 1 / (1 / dimension + precision * precision / (2 * log_inv_delta))
 
 
 @inline
-def can_sample(dimension: int, p: float, log_odds: float) -> bool:
-    return _rows_needed(dimension, _LOOSEST, log_odds) * sample_cost(p) < 0.4 * dimension * full_cost(p)
+def can_sample(dimension: int, p: float, log_inv_delta: float) -> bool:
+    return _rows_needed(dimension, _LOOSEST, log_inv_delta) * sample_cost(p) < 0.4 * dimension * full_cost(p)
 
 
 @inline
-def open_point(span: Span, k: int, count: int) -> int:
+def open_point(span: Candidates, k: int, count: int) -> int:
     """The k-th of `count` flagged points spread over the span. There must be one."""
     i: int = k * span.lower.size // count
     while not span.flags[i]:
@@ -55,7 +56,7 @@ def open_point(span: Span, k: int, count: int) -> int:
 
 
 @step
-def describe_probes(cell: Cell, p: float, span: Span, probes: Array) -> float:
+def describe_probes(cell: Cell, p: float, span: Candidates, probes: Array) -> float:
     """Fill `probes` from some of the open points.
 
     Returns how spiky they are: a high value of ‖y‖_∞^(p/2) / √Y.
@@ -91,7 +92,13 @@ def _chance_open(room: float, spread: float) -> float:
 
 @step
 def _share_left(
-    goal: Goal, cutoff: float, probes: Array, spread: float, precision: float, floor: int, noise: float
+    goal: StoppingRule,
+    cutoff: float,
+    probes: Array,
+    spread: float,
+    precision: float,
+    floor: int,
+    noise: float,
 ) -> float:
     """The share of points that a pass would leave open.
 
@@ -108,7 +115,13 @@ def _share_left(
 
 @step
 def sure_cost(
-    goal: Goal, cutoff: float, p: float, probes: Array, spread: float, one_pass: float, refining: float
+    goal: StoppingRule,
+    cutoff: float,
+    p: float,
+    probes: Array,
+    spread: float,
+    one_pass: float,
+    refining: float,
 ) -> float:
     """Of settling the open points by full passes, or by refining them all."""
     left = _share_left(goal, cutoff, probes, spread, 0.0, COARSE_FLOOR, 0.0) if p == 2.0 else 0.0
@@ -117,14 +130,14 @@ def sure_cost(
 
 @step
 def choose_precision(
-    goal: Goal, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, log_odds: float,
+    goal: StoppingRule, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, log_inv_delta: float,
     refining: float, sure: float,
 ) -> tuple[float, float]:  # fmt: skip
     """The sampling error to aim at, as a share of each point's reach, and the cost it would leave over."""
-    dimension, noise = cell.centre.size, 1 / math.sqrt(2 * log_odds)
+    dimension, noise = cell.centre.size, 1 / math.sqrt(2 * log_inv_delta)
     precision, best, best_cost, best_left = _LOOSEST, 0.0, np.inf, np.inf
     while True:
-        reading = _rows_needed(dimension, precision, log_odds) * sample_cost(p) * cell.width
+        reading = _rows_needed(dimension, precision, log_inv_delta) * sample_cost(p) * cell.width
         if reading > min(best_cost, WORTHWHILE * sure) or precision < 1e-3:
             return best, best_left
         left = min(_share_left(goal, cutoff, probes, spread, precision, FLOOR, noise) * refining, sure)
@@ -135,7 +148,7 @@ def choose_precision(
 
 @step
 def choose_trim(
-    goal: Goal, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, shares: Array,
+    goal: StoppingRule, cutoff: float, cell: Cell, p: float, probes: Array, spread: float, shares: Array,
     refining: float, sure: float,
 ) -> tuple[float, float]:  # fmt: skip
     """The share below which to leave a coordinate out, and the whole cost of doing so."""
@@ -161,11 +174,11 @@ def choose_trim(
     return best, best_cost
 
 
-def bytes_per_point(dimension: int, p: float, epsilon: float, log_odds: float) -> float:
+def bytes_per_point(dimension: int, p: float, epsilon: float, log_inv_delta: float) -> float:
     """A rough forecast of what an all-n query reads, for data like Gaussian noise."""
     if epsilon < 0.01:
         return 4.0 * dimension
-    rows = _rows_needed(dimension, (1.7 if p == 2 else 1.2 * min(p, 1.0)) * epsilon, log_odds)
+    rows = _rows_needed(dimension, (1.7 if p == 2 else 1.2 * min(p, 1.0)) * epsilon, log_inv_delta)
     if rows * sample_cost(p) >= WORTHWHILE * dimension * full_cost(p):
         rows = dimension / 2 if p == 2 and epsilon >= 0.08 else dimension
     return rows * (4 if p < 1 else 1)

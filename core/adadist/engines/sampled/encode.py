@@ -2,10 +2,21 @@
 
 import numpy as np
 
-from adadist.kernels.axes import remove_axis
-from adadist.kernels.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, STAT_COUNT, TINY
+from adadist.common.arrays import Array
+from adadist.engines.sampled.axes import remove_axis
+from adadist.engines.sampled.cells import (
+    CHUNK,
+    COARSE_ERROR,
+    ERROR,
+    MASS,
+    NORM,
+    PEAK,
+    SCALE,
+    STAT_COUNT,
+    TINY,
+)
 from adadist.kernels.exact import Points, power_sum
-from adadist.kernels.jit import Array, kernel, step
+from adadist.kernels.jit import kernel, step
 
 
 @kernel

@@ -7,16 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from adadist._errors import InputError
-from adadist._metric import Metric
-from adadist.kernels.exact import inverse_lengths
-from adadist.kernels.jit import Array
-
-
-def shown(value: object) -> str:
-    """A user's value, short and escaped."""
-    text = "a very large integer" if isinstance(value, int) and value.bit_length() > 200 else repr(value)
-    return text if len(text) <= 80 else text[:77] + "..."
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
+from adadist.common.messages import shown
+from adadist.common.metric import Metric, inverse_lengths
 
 
 def number(name: str, value: object, *, below: float = math.inf, zero: bool = True) -> float:

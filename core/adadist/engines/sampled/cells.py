@@ -15,7 +15,7 @@ Codes are coordinate-major within a cell, and their dtype says how:
 
 from typing import NamedTuple
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 CHUNK = 128
 
@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 
     offset: Array  # u
     shares: Array  # |u_j|^p / Σ |u|^p
-    tickets: Array  # 65,536 · the chance that a coordinate is drawn
+    thresholds: Array  # 65,536 · the chance that a coordinate is drawn
     luck: Array
     flags: Array
     drawn: Array  # the coordinates that a pass reads

@@ -9,19 +9,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from adadist._errors import StorageError
-from adadist._metric import Metric
-from adadist._part import Accuracy, Cost, Part
-from adadist._results import Work
-from adadist._workers import Workers
-from adadist.shards import Shard, ShardRef, ShardRunner, _open_part, _refs
+from adadist.common.errors import StorageError
+from adadist.common.metric import Metric
+from adadist.common.results import Work
+from adadist.common.thread_pool import ThreadPool
+from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment, refs_of
+from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.storage.manifest import Manifest, read_manifest
 
 T = TypeVar("T")
 
 
-def _on_shard(task: Callable[[Part], T], shard: Shard) -> T:
-    return task(shard._part)
+def _on_shard(task: Callable[[Segment], T], shard: Shard) -> T:
+    return task(shard._segment)
 
 
 @dataclass(frozen=True)
@@ -30,55 +30,55 @@ class _Remote:
     refs: list[ShardRef]
 
 
-class Fleet:
-    def __init__(self, manifest: Manifest, shards: Callable[[], list[Part]] | _Remote) -> None:
+class ShardSet:
+    def __init__(self, manifest: Manifest, shards: Callable[[], list[Segment]] | _Remote) -> None:
         self.manifest, self.metric = manifest, Metric.parse(manifest["metric"])
         self.starts = [0, *accumulate(shard["count"] for shard in manifest.get("shards", [manifest]))]
         self.size = len(self.starts) - 1
         self.fields = {field["name"]: field for field in manifest["fields"]}
-        self._shards, self._parts = shards, list[Part]()
+        self._shards, self._segments = shards, list[Segment]()
 
     @classmethod
     def open(
         cls, folder: Path, threads: int | None, verify: bool, runner: ShardRunner | None, lazy: bool = False
-    ) -> "Fleet":
+    ) -> "ShardSet":
         while True:
             manifest = read_manifest(folder)
-            refs, workers = _refs(folder, manifest), Workers(threads)
+            refs, pool = refs_of(folder, manifest), ThreadPool(threads)
             if runner is not None:
                 return cls(manifest, _Remote(runner, refs))
-            fleet = cls(manifest, partial(_open_all, refs, workers, verify))
+            shard_set = cls(manifest, partial(_open_all, refs, pool, verify))
             try:
                 if not lazy:
-                    fleet.parts()
+                    shard_set.segments()
             except StorageError:
                 if read_manifest(folder)["generation"] == manifest["generation"]:
                     raise
             else:  # otherwise a build replaced the index under us
-                return fleet
+                return shard_set
 
-    def parts(self) -> list[Part]:
+    def segments(self) -> list[Segment]:
         """The shards, which must be in this process."""
         if isinstance(self._shards, _Remote):
             raise StorageError("this index's shards are in other processes; open its folder without a runner")
-        if not self._parts:
-            self._parts = self._shards()
-        return self._parts
+        if not self._segments:
+            self._segments = self._shards()
+        return self._segments
 
     def close(self) -> None:
-        for part in self._parts:
-            part.workers.close()
+        for segment in self._segments:
+            segment.pool.close()
 
-    def run(self, tasks: Iterable[tuple[int, Callable[[Part], T]]]) -> list[T]:
+    def run(self, tasks: Iterable[tuple[int, Callable[[Segment], T]]]) -> list[T]:
         if isinstance(remote := self._shards, _Remote):
             return remote.runner.run(
                 [(remote.refs[number], partial(_on_shard, task)) for number, task in tasks]
             )
-        parts = self.parts()
-        return [task(parts[number]) for number, task in tasks]
+        segments = self.segments()
+        return [task(segments[number]) for number, task in tasks]
 
     def ask(self, task: Callable[..., T], queries: int, accuracy: Accuracy) -> list[T]:
-        """Call task(accuracy, part) on every shard, with δ divided among the queries and the shards."""
+        """Call task(accuracy, segment) on every shard, with δ divided among the queries and the shards."""
         epsilon, delta, rng = accuracy.epsilon, accuracy.delta / (queries * self.size), accuracy.rng
         rngs: Sequence[np.random.Generator | None] = [rng] * self.size
         if rng is not None and self.size > 1:
@@ -95,5 +95,5 @@ class Fleet:
         return Work(total.bytes_read, total.coordinates / whole, total.refined)
 
 
-def _open_all(refs: list[ShardRef], workers: Workers, verify: bool) -> list[Part]:
-    return [_open_part(ref, workers, verify) for ref in refs]
+def _open_all(refs: list[ShardRef], pool: ThreadPool, verify: bool) -> list[Segment]:
+    return [open_segment(ref, pool, verify) for ref in refs]

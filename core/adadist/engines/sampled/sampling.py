@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adadist.kernels.cells import Scratch
-from adadist.kernels.jit import Array, inline, step
-from adadist.kernels.lanes import load8, store
-from adadist.kernels.pairs import list_flagged
+from adadist.common.arrays import Array
+from adadist.engines.sampled.cells import Scratch
+from adadist.kernels.heap import list_flagged
+from adadist.kernels.jit import inline, step
 from adadist.kernels.power import abs_power
+from adadist.kernels.simd import load8, store
 
 _ALWAYS = 65536
 _SAFETY = 1.0001  # covers float32 rounding in the shares and chances
@@ -33,10 +34,10 @@ class Draw(NamedTuple):
 
 
 @inline
-def bernstein(variance: float, deviation: float, log_odds: float) -> float:
-    """The t that a sum of independent terms strays beyond with probability 2 · exp(−log_odds) at most."""
-    third = deviation * log_odds * (1 / 3)
-    return third + math.sqrt(third * third + 2 * variance * log_odds)
+def bernstein(variance: float, deviation: float, log_inv_delta: float) -> float:
+    """The t that a sum of independent terms strays beyond with probability 2 · exp(−log_inv_delta) at most."""
+    third = deviation * log_inv_delta * (1 / 3)
+    return third + math.sqrt(third * third + 2 * variance * log_inv_delta)
 
 
 @step
@@ -67,69 +68,71 @@ def set_shares(scratch: Scratch, mass: float, p: float) -> None:
 
 
 @inline
-def _tickets(chance: np.float32) -> np.int32:
+def _threshold(chance: np.float32) -> np.int32:
     scaled = chance * np.float32(_ALWAYS * _SAFETY) + np.float32(1)
     return np.int32(scaled if scaled < np.float32(_ALWAYS) else np.float32(_ALWAYS))
 
 
 @step
 def _chances_above_one(
-    scratch: Scratch, precision: float, spike: float, log_odds: float
+    scratch: Scratch, precision: float, spike: float, log_inv_delta: float
 ) -> tuple[float, float]:
     """π = max(a / (a + λ), √a / W), so that a · (1/π − 1) ≤ λ and √a / π ≤ W."""
-    variance = np.float32(precision**2 * (1 - 2 * _DEVIATION_SHARE) / (2 * log_odds))
-    deviation = 3 * _DEVIATION_SHARE * precision / (log_odds * spike)
-    shares, tickets, inverse = scratch.shares, scratch.tickets, np.float32(1 / deviation)
+    variance = np.float32(precision**2 * (1 - 2 * _DEVIATION_SHARE) / (2 * log_inv_delta))
+    deviation = 3 * _DEVIATION_SHARE * precision / (log_inv_delta * spike)
+    shares, thresholds, inverse = scratch.shares, scratch.thresholds, np.float32(1 / deviation)
     for j in range(shares.size):
         for_variance, for_deviation = shares[j] / (shares[j] + variance), np.sqrt(shares[j]) * inverse
-        tickets[j] = _tickets(for_variance if for_variance > for_deviation else for_deviation)
+        thresholds[j] = _threshold(for_variance if for_variance > for_deviation else for_deviation)
     return np.float64(variance), deviation
 
 
 @step
-def _chances_up_to_one(scratch: Scratch, precision: float, log_odds: float) -> tuple[float, float]:
+def _chances_up_to_one(scratch: Scratch, precision: float, log_inv_delta: float) -> tuple[float, float]:
     """π = a / W, with W from a few Newton steps towards an error of `precision` · U."""
-    shares, tickets = scratch.shares, scratch.tickets
-    deviation = 1.5 * precision / log_odds
+    shares, thresholds = scratch.shares, scratch.thresholds
+    deviation = 1.5 * precision / log_inv_delta
     for _ in range(3):
         limit, mass, squares = np.float32(deviation), np.float32(0), np.float32(0)
         for j in range(shares.size):
             share = shares[j] if shares[j] < limit else np.float32(0)
             mass += share
             squares += share * share
-        deviation = (precision**2 / (2 * log_odds) + np.float64(squares)) / (np.float64(mass) + precision / 3)
+        deviation = (precision**2 / (2 * log_inv_delta) + np.float64(squares)) / (
+            np.float64(mass) + precision / 3
+        )
     inverse, variance = np.float32(1 / deviation), 0.0
     for j in range(shares.size):
-        tickets[j] = _tickets(shares[j] * inverse)
+        thresholds[j] = _threshold(shares[j] * inverse)
     for j in range(shares.size):
-        variance += np.float64(shares[j]) ** 2 * (_ALWAYS / tickets[j] - 1)
+        variance += np.float64(shares[j]) ** 2 * (_ALWAYS / thresholds[j] - 1)
     return variance * _SAFETY + 1e-30, deviation
 
 
 @step
-def set_chances(scratch: Scratch, p: float, precision: float, spike: float, log_odds: float) -> Draw:
+def set_chances(scratch: Scratch, p: float, precision: float, spike: float, log_inv_delta: float) -> Draw:
     """Fix each coordinate's chance, before any luck is drawn. `size` is the number expected."""
     if p > 1.0:
-        variance, deviation = _chances_above_one(scratch, precision, spike, log_odds)
+        variance, deviation = _chances_above_one(scratch, precision, spike, log_inv_delta)
     else:
-        variance, deviation = _chances_up_to_one(scratch, precision, log_odds)
-    tickets, expected = scratch.tickets, 0
-    for j in range(tickets.size):
-        expected += tickets[j]
+        variance, deviation = _chances_up_to_one(scratch, precision, log_inv_delta)
+    thresholds, expected = scratch.thresholds, 0
+    for j in range(thresholds.size):
+        expected += thresholds[j]
     return Draw(expected // _ALWAYS, variance, deviation, 0.0)
 
 
 @step
 def draw_coordinates(scratch: Scratch, chances: Draw, state: Array) -> Draw:
     """Keep each coordinate with its chance, independently, and weigh it by the inverse."""
-    tickets, drawn, weights = scratch.tickets, scratch.drawn, scratch.weights
+    thresholds, drawn, weights = scratch.thresholds, scratch.drawn, scratch.weights
     fill_random(state, scratch.luck)
     luck, flags = scratch.luck.view(np.uint16), scratch.flags
-    for j in range(tickets.size):
-        flags[j] = luck[j] < tickets[j]
-    count = list_flagged(flags, tickets.size, drawn)
+    for j in range(thresholds.size):
+        flags[j] = luck[j] < thresholds[j]
+    count = list_flagged(flags, thresholds.size, drawn)
     for c in range(count):
-        weights[c] = _ALWAYS / tickets[drawn[c]]
+        weights[c] = _ALWAYS / thresholds[drawn[c]]
     return Draw(count, chances.variance, chances.deviation, 0.0)
 
 

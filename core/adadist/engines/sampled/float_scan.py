@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from adadist.kernels.jit import Array, inline, step
-from adadist.kernels.lanes import larger, load16, magnitude, prefetch, prefetch64, smaller, store
+from adadist.common.arrays import Array
+from adadist.kernels.jit import inline, step
 from adadist.kernels.power import abs_power
+from adadist.kernels.simd import larger, load16, magnitude, prefetch, prefetch64, smaller, store
 
 GROUP = 4  # rows a step
 _FLUSH = 256  # rows summed in float32 before they move to float64

@@ -1,9 +1,4 @@
-"""The seam for running an index's shards elsewhere, as a cluster does.
-
-Every index is one or more shards. `Index` turns a query into a task for each, hands the tasks to a
-`ShardRunner`, and merges what comes back. Tasks and their results can be pickled. A task draws fresh
-randomness each time it is called, so it is safe to retry.
-"""
+"""Names a stored shard, opens it, and says how tasks reach it."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -11,12 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from adadist._errors import StorageError
-from adadist._part import Part
-from adadist._workers import Workers
+from adadist.common.errors import StorageError
+from adadist.common.thread_pool import ThreadPool
+from adadist.shards.segment import Segment
 from adadist.storage.manifest import Manifest, open_arrays, read_manifest, shard_folder
-
-__all__ = ["Shard", "ShardRef", "ShardRunner", "shard_refs"]
 
 T = TypeVar("T")
 
@@ -32,19 +25,19 @@ class ShardRef:
 class Shard:
     """An open shard, to be handed to tasks. Safe to share among threads."""
 
-    def __init__(self, part: Part) -> None:
-        self._part = part
+    def __init__(self, segment: Segment) -> None:
+        self._segment = segment
 
     @classmethod
     def open(cls, ref: ShardRef, threads: int | None = None, verify: bool = True) -> "Shard":
-        return cls(_open_part(ref, Workers(threads), verify))
+        return cls(open_segment(ref, ThreadPool(threads), verify))
 
     def warm(self) -> None:
         """Compile or load the kernels that queries will need."""
-        self._part.warm()
+        self._segment.warm()
 
     def close(self) -> None:
-        self._part.workers.close()
+        self._segment.pool.close()
 
 
 class ShardRunner(Protocol):
@@ -54,10 +47,10 @@ class ShardRunner(Protocol):
 
 def shard_refs(path: str | os.PathLike[str]) -> list[ShardRef]:
     """The shards of the index at `path`, in row order. Reads only its manifest."""
-    return _refs(Path(path), read_manifest(Path(path)))
+    return refs_of(Path(path), read_manifest(Path(path)))
 
 
-def _refs(folder: Path, manifest: Manifest) -> list[ShardRef]:
+def refs_of(folder: Path, manifest: Manifest) -> list[ShardRef]:
     if "shards" not in manifest:
         return [ShardRef(str(folder.absolute()), manifest["fingerprint"])]
     return [
@@ -66,10 +59,10 @@ def _refs(folder: Path, manifest: Manifest) -> list[ShardRef]:
     ]
 
 
-def _open_part(ref: ShardRef, workers: Workers, verify: bool) -> Part:
+def open_segment(ref: ShardRef, pool: ThreadPool, verify: bool) -> Segment:
     manifest = read_manifest(Path(ref.path))
     if manifest["fingerprint"] != ref.fingerprint:
         raise StorageError(
             f"{ref.path} is of another build: its fingerprint is {manifest['fingerprint']}, not {ref.fingerprint}"
         )
-    return Part(manifest, open_arrays(Path(ref.path), manifest, verify, workers.threads), workers)
+    return Segment(manifest, open_arrays(Path(ref.path), manifest, verify, pool.threads), pool)

@@ -7,8 +7,9 @@ from llvmlite import ir
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from adadist.kernels.jit import Array, inline, instruction, step
-from adadist.kernels.lanes import address
+from adadist.common.arrays import Array
+from adadist.kernels.jit import inline, instruction, step
+from adadist.kernels.simd import address
 
 
 @inline

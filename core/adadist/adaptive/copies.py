@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
 
 COPY_FAILURE = 0.025  # how often one copy may fail on a fixed query
 BAD_SHARE = 0.1  # the share of copies that may fail on the worst query: the paper's condition (Rep)

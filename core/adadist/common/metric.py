@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adadist._errors import InputError
-from adadist.kernels.jit import Array
+from adadist.common.arrays import Array
+from adadist.common.errors import InputError
 
 _LEAST_P = 0.001
 
@@ -56,3 +56,10 @@ class Metric:
         if self.p < 0.1 and np.isinf(distances).any():
             raise InputError(f"some {self.name} distances are beyond the range of float64; use a larger p")
         return distances
+
+
+def inverse_lengths(vectors: Array) -> Array:
+    """1 / ‖x‖ in float64 for each row, infinite for a zero vector."""
+    with np.errstate(divide="ignore"):
+        inverse: Array = 1 / np.sqrt(np.square(vectors, dtype=np.float64).sum(axis=1))
+    return inverse

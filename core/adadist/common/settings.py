@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from adadist import _checks
-from adadist._errors import InputError
-from adadist._metric import Metric
+from adadist.common import checks
+from adadist.common.errors import InputError
+from adadist.common.metric import Metric
 
 Progress = Callable[[str, int, int | None], None]
+
+
+def no_progress(stage: str, done: int, total: int | None) -> None:
+    """For callers that want no reports."""
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,11 @@ class Settings:
     ) -> "Settings":
         settings = cls(
             Metric.parse(metric),
-            _checks.choice("method", method, ("sampled", "ensemble")),
-            _checks.epsilon(epsilon),
-            _checks.delta(delta),
-            None if sketches is None else _checks.whole("sketches", sketches),
-            _checks.choice("sketch", sketch, ("gaussian", "countsketch")),
+            checks.choice("method", method, ("sampled", "ensemble")),
+            checks.epsilon(epsilon),
+            checks.delta(delta),
+            None if sketches is None else checks.whole("sketches", sketches),
+            checks.choice("sketch", sketch, ("gaussian", "countsketch")),
         )
         if method != "ensemble" and (sketches is not None or sketch != "gaussian"):
             raise InputError("sketches and sketch belong to the ensemble method; choose it or leave them out")

@@ -6,20 +6,20 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import get_ident
 from typing import TypeVar
 
-from adadist import _checks
+from adadist.common import checks
 
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 4_000_000  # coordinates; for less, waking a thread takes longer than it saves
 
 
-class Workers:
+class ThreadPool:
     def __init__(self, threads: int | None) -> None:
         if threads is None:
             threads = (
                 len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             )
-        self.threads = _checks.whole("threads", threads)
+        self.threads = checks.whole("threads", threads)
         self._pool: ThreadPoolExecutor | None = None
         self._owner = 0
         self._callers: set[int] = set()  # the threads that are inside `map`

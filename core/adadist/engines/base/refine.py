@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adadist.common.arrays import Array
 from adadist.kernels.exact import PARALLEL, Points, exact_level, points_ahead, to_distances
-from adadist.kernels.jit import Array, inline, kernel, step
-from adadist.kernels.lanes import prefetch
-from adadist.kernels.pairs import list_flagged, offer, sort_pairs
+from adadist.kernels.heap import list_flagged, offer, sort_pairs
+from adadist.kernels.jit import inline, kernel, step
+from adadist.kernels.simd import prefetch
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     ratio: float  # if positive: every point is wanted, with upper < ratio · lower
     keep: int  # else: this many nearest points are wanted, exactly
     shrink: float  # a point can be passed over if it lies beyond shrink · the farthest kept
@@ -26,7 +27,7 @@ class Goal(NamedTuple):
     slack: float  # reported bounds widen by this share, to hold a float64 sum taken in another order
 
 
-class Tally(NamedTuple):
+class Collector(NamedTuple):
     """What one thread found, with a row for each query. Threads share `cutoffs`, `intervals` and `put_off`."""
 
     cutoffs: Array  # the level beyond which no point matters. Any thread's value is valid for all
@@ -40,7 +41,7 @@ class Tally(NamedTuple):
     put_off: Array  # marks rows left for a later exact scan in row order; empty if none may be
 
 
-class Span(NamedTuple):
+class Candidates(NamedTuple):
     """Some points and their intervals, for one query."""
 
     rows: Array
@@ -53,14 +54,14 @@ class Span(NamedTuple):
 
 
 @inline
-def is_open(goal: Goal, cutoff: float, lower: float, upper: float) -> bool:
+def is_open(goal: StoppingRule, cutoff: float, lower: float, upper: float) -> bool:
     too_wide = (lower <= cutoff) & (upper >= goal.ratio * lower)
     # Bounds cross only when the luck was bad, and then it is worth repairing.
     return too_wide | (upper < lower) | ((lower <= goal.radius) & (goal.radius < upper))
 
 
 @inline
-def margin(goal: Goal, cutoff: float, estimate: float, error: float) -> float:
+def margin(goal: StoppingRule, cutoff: float, estimate: float, error: float) -> float:
     """How far `estimate` could move with the interval estimate ± error still closed. Steers cost only."""
     if goal.ratio > 0:
         return estimate - error * (goal.ratio + 1) / (goal.ratio - 1)
@@ -71,7 +72,7 @@ def margin(goal: Goal, cutoff: float, estimate: float, error: float) -> float:
 
 
 @step
-def flag_open(goal: Goal, cutoff: float, span: Span) -> int:
+def flag_open(goal: StoppingRule, cutoff: float, span: Candidates) -> int:
     """Mark the open points in `span.flags`, and count them."""
     lower, upper, flags, count = span.lower, span.upper, span.flags, 0
     for i in range(lower.size):
@@ -82,7 +83,9 @@ def flag_open(goal: Goal, cutoff: float, span: Span) -> int:
 
 
 @step
-def _refine(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span, count: int) -> None:
+def _refine(
+    points: Points, query: Array, goal: StoppingRule, tally: Collector, q: int, span: Candidates, count: int
+) -> None:
     """Compute the first `count` chosen points exactly, unless the cutoff has passed them meanwhile."""
     refined, ahead = 0, points_ahead(query.size)
     for c in range(count):
@@ -106,7 +109,9 @@ def _refine(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span
 
 
 @step
-def promote(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span) -> None:
+def promote(
+    points: Points, query: Array, goal: StoppingRule, tally: Collector, q: int, span: Candidates
+) -> None:
     """Refine the likeliest neighbours first: a lower cutoff closes many other points for nothing."""
     estimate, lower, flags, cutoff = span.estimate, span.lower, span.flags, tally.cutoffs[q]
     for i in range(lower.size):
@@ -125,7 +130,9 @@ def promote(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span
 
 
 @step
-def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array, uppers: Array) -> None:
+def _report(
+    points: Points, goal: StoppingRule, span: Candidates, values: Array, lowers: Array, uppers: Array
+) -> None:
     estimate, lower, upper, rows = span.estimate, span.lower, span.upper, span.rows
     for i in range(lower.size):
         least = max(lower[i], goal.below * upper[i])
@@ -145,7 +152,7 @@ def _report(points: Points, goal: Goal, span: Span, values: Array, lowers: Array
 
 
 @step
-def put_off_crowd(goal: Goal, tally: Tally, q: int, span: Span) -> None:
+def put_off_crowd(goal: StoppingRule, tally: Collector, q: int, span: Candidates) -> None:
     """If many of a span's scattered rows are open, leave them all to one scan, which reads twice as fast."""
     size, rows = span.lower.size, span.rows
     if (
@@ -160,7 +167,9 @@ def put_off_crowd(goal: Goal, tally: Tally, q: int, span: Span) -> None:
 
 
 @step
-def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span: Span) -> None:
+def settle(
+    points: Points, query: Array, goal: StoppingRule, tally: Collector, q: int, span: Candidates
+) -> None:
     """Refine what is still open, and tally the span."""
     lower, upper = span.lower, span.upper
     if points.factors.size > 0:
@@ -179,7 +188,7 @@ def settle(points: Points, query: Array, goal: Goal, tally: Tally, q: int, span:
 
 @kernel
 def settle_rows(
-    points: Points, query: Array, goal: Goal, tally: Tally, q: int, rows: Array, bounds: Array
+    points: Points, query: Array, goal: StoppingRule, tally: Collector, q: int, rows: Array, bounds: Array
 ) -> None:
     """`settle` for intervals made in Python: `bounds` holds the estimates, lower and upper bounds."""
     flags, chosen, keys = (
@@ -187,7 +196,7 @@ def settle_rows(
         np.empty(rows.size, np.int64),
         np.empty(rows.size),
     )
-    span = Span(rows, bounds[0], bounds[1], bounds[2], flags, chosen, keys)
+    span = Candidates(rows, bounds[0], bounds[1], bounds[2], flags, chosen, keys)
     if goal.keep > 0:
         promote(points, query, goal, tally, q, span)
     settle(points, query, goal, tally, q, span)

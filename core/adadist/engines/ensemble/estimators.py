@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from adadist.kernels.jit import Array, aligned, inline, kernel, step
-from adadist.kernels.lanes import at_most, fill8, fill16, load8, load16, magnitude, prefetch, store, total
+from adadist.common.arrays import Array
+from adadist.kernels.jit import aligned, inline, kernel, step
+from adadist.kernels.simd import at_most, fill8, fill16, load8, load16, magnitude, prefetch, store, total
 
 _BLOCK = 256  # points whose medians are sorted side by side
 _RELATIVE = 4e-7  # float32 rounding of a stored entry and of one subtraction

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from adadist._checks import shown
-from adadist._dataset import Dataset
-from adadist._errors import InputError, StorageError
-from adadist._part import Part, points_of
-from adadist._settings import Progress, Settings
-from adadist._workers import Workers
+from adadist.common.dataset import Dataset
+from adadist.common.errors import InputError, StorageError
+from adadist.common.messages import shown, size_text
+from adadist.common.metric import inverse_lengths
+from adadist.common.settings import Progress, Settings, no_progress
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.kernels.exact import inverse_lengths
+from adadist.shards.segment import Segment, points_of
 from adadist.storage.columns import Column, ColumnWriter, first_repeat, merged_facts
 from adadist.storage.manifest import Manifest, open_arrays, sealed, shard_folder, stored_bytes
 from adadist.storage.publish import new_generation, write_manifest
@@ -26,10 +26,6 @@ from adadist.storage.sinks import FolderSink, MemorySink, Sink
 RunJobs = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
 _MOST_ROWS = 2_000_000_000  # a shard numbers its rows in 32 bits
-
-
-def no_progress(stage: str, done: int, total: int | None) -> None:
-    """For callers that want no reports."""
 
 
 @dataclass(frozen=True)
@@ -53,15 +49,15 @@ class Job:
         return [replace(self, rng=rng, start=edges[i], stop=edges[i + 1]) for i, rng in enumerate(rngs)]
 
 
-def build_in_memory(job: Job, shards: int) -> tuple[Manifest, list[Part]]:
+def build_in_memory(job: Job, shards: int) -> tuple[Manifest, list[Segment]]:
     if hasattr(os, "sysconf"):
         _check_fit(job, shards, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "of memory", True)
-    workers, parts = Workers(None), []
+    pool, segments = ThreadPool(None), []
     for piece in job.split(shards):
         manifest = _write_shard(piece, sink := MemorySink())
-        parts.append(Part(manifest, {name: sink.array(name) for name in manifest["arrays"]}, workers))
-    _check_ids(job.dataset, [part.ids for part in parts if part.ids])
-    return _whole([part.manifest for part in parts]), parts
+        segments.append(Segment(manifest, {name: sink.array(name) for name in manifest["arrays"]}, pool))
+    _check_ids(job.dataset, [segment.ids for segment in segments if segment.ids])
+    return _whole([segment.manifest for segment in segments]), segments
 
 
 def build_in_folder(job: Job, shards: int, folder: Path, force: bool, run_jobs: RunJobs | None) -> None:
@@ -87,15 +83,15 @@ def build_in_folder(job: Job, shards: int, folder: Path, force: bool, run_jobs: 
         write_manifest(folder, _whole(manifests), generation)
 
 
-def save(manifest: Manifest, parts: list[Part], folder: Path, force: bool) -> None:
+def save(manifest: Manifest, segments: list[Segment], folder: Path, force: bool) -> None:
     with new_generation(folder, force) as generation:
-        for part, target in zip(parts, _targets(folder, len(parts), generation), strict=True):
+        for segment, target in zip(segments, _targets(folder, len(segments), generation), strict=True):
             sink = FolderSink(target, generation)
-            for name, array in part.arrays.items():
+            for name, array in segment.arrays.items():
                 sink.append(name, array)
             sink.sync()
             if target != folder:
-                write_manifest(target, part.manifest, generation)
+                write_manifest(target, segment.manifest, generation)
         write_manifest(folder, manifest, generation)
 
 
@@ -191,7 +187,7 @@ def _whole(shards: list[Manifest]) -> Manifest:
     return sealed({
         "count": sum(shard["count"] for shard in shards),
         **{key: shards[0][key] for key in shared},
-        "fields": [{"name": name, **merged_facts(parts)} for name, parts in fields.items()],
+        "fields": [{"name": name, **merged_facts(facts)} for name, facts in fields.items()],
         "shards": [
             {"count": shard["count"], "bytes": stored_bytes(shard), "fingerprint": shard["fingerprint"]}
             for shard in shards
@@ -219,12 +215,11 @@ def _check_fit(job: Job, shards: int, room: int, where: str, in_memory: bool) ->
     options = ["pass path= to build on disk" if in_memory else "free some space or choose another disk"]
     if settings.method == "ensemble":
         sampled = shards * ENGINES["sampled"].plan(count, dimension, settings).index_bytes
-        options[:0] = [f"use --method sampled ({_size(sampled)})", "fewer --sketches", "a larger --epsilon"]
+        options[:0] = [
+            f"use --method sampled ({size_text(sampled)})",
+            "fewer --sketches",
+            "a larger --epsilon",
+        ]
     raise StorageError(
-        f"this index needs {_size(needed)}, and there is {_size(room)} {where}. Instead: {', or '.join(options)}"
+        f"this index needs {size_text(needed)}, and there is {size_text(room)} {where}. Instead: {', or '.join(options)}"
     )
-
-
-def _size(size: float) -> str:
-    power = min(5, (len(str(int(size))) - 1) // 3)
-    return f"{size / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

@@ -9,9 +9,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from adadist.kernels.cells import CHUNK
-from adadist.kernels.jit import Array, instruction, step
-from adadist.kernels.lanes import INT32, address, broadcast, call, prefetch, shuffle
+from adadist.common.arrays import Array
+from adadist.engines.sampled.cells import CHUNK
+from adadist.kernels.jit import instruction, step
+from adadist.kernels.simd import INT32, address, broadcast, call, prefetch, shuffle
 
 GROUP = 16  # rows a step
 _FLUSH = 32768  # rows after which 32-bit sums could overflow

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks, metrics, settings, results and threads. Internal."""
