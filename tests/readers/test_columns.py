@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from adadist import InputError
-from adadist.readers import InputWarning, _vectors, as_dataset, read
+from adadist.readers import InputWarning, as_dataset, read
 from tests.readers.reading import collect, load
 
 X = np.random.default_rng(0).normal(size=(8, 3)).astype(np.float32)
@@ -193,7 +193,7 @@ def test_files_that_disagree(tmp_path, second, message):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_vectors, "BLOCK_ROWS", 3)
+    monkeypatch.setattr("adadist.readers.table.vectors.BLOCK_ROWS", 3)
     np.save("x.npy", X)
     pd.DataFrame({"id": CODES} | NUMBERED).to_csv("x.csv", index=False)
     return tmp_path

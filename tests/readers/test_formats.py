@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from adadist import InputError, MissingExtraError
-from adadist.readers import InputWarning, _parquet, _vectors, read
+from adadist.readers import InputWarning, read
+from adadist.readers.formats import parquet
 from tests.readers import forms
 from tests.readers.forms import COUNT, FORMS, IDS, LABELS, TEXTS, X
 from tests.readers.reading import collect, load
@@ -23,7 +24,7 @@ def written(folder, name):
 @pytest.mark.parametrize("gzipped", [False, True], ids=["plain", "gzip"])
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_same_rows(tmp_path, monkeypatch, name, gzipped):
-    monkeypatch.setattr(_vectors, "BLOCK_ROWS", 7)
+    monkeypatch.setattr("adadist.readers.table.vectors.BLOCK_ROWS", 7)
     path = written(tmp_path, name)
     if gzipped and not name.endswith((".bz2", ".xz")):
         content = gzip.compress(path.read_bytes())
@@ -47,9 +48,9 @@ def test_every_form_gives_the_same_rows(tmp_path, monkeypatch, name, gzipped):
 
 
 def test_wide_parquet_read_a_few_columns_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(_vectors, "BLOCK_ROWS", 4)
-    monkeypatch.setattr(_parquet, "_COLUMNS_AT_ONCE", 2)
-    monkeypatch.setattr(_parquet, "_LARGE_GROUP_BYTES", 0)
+    monkeypatch.setattr("adadist.readers.table.vectors.BLOCK_ROWS", 4)
+    monkeypatch.setattr(parquet, "_COLUMNS_AT_ONCE", 2)
+    monkeypatch.setattr(parquet, "_LARGE_GROUP_BYTES", 0)
     forms.wide().astype({"text": "category"}).to_parquet(tmp_path / "a.parquet", row_group_size=10)
     dataset = read(tmp_path / "a.parquet")
     for start, stop in [(0, None), (3, 5), (5, 21), (10, 20), (19, 99)]:
@@ -182,7 +183,7 @@ def test_a_format_can_be_stated(tmp_path):
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, library):
     path = written(tmp_path, name)
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, "adadist.readers._arrow", raising=False)
+    monkeypatch.delitem(sys.modules, "adadist.readers.formats.arrow", raising=False)
     with pytest.raises(MissingExtraError, match=r'pip install "\.\[formats\]"'):
         read(path)
 

@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 
 from adadist import InputError
-from adadist.readers import _vectors, as_dataset
+from adadist.readers import as_dataset
 from tests.readers.reading import collect
 
 X = np.random.default_rng(0).integers(-9, 9, (10, 4)).astype(np.float32)
@@ -38,7 +38,7 @@ HELD_AS = {
 
 @pytest.mark.parametrize("form", HELD_AS)
 def test_every_container_gives_the_same_rows(monkeypatch, form):
-    monkeypatch.setattr(_vectors, "BLOCK_ROWS", 3)
+    monkeypatch.setattr("adadist.readers.table.vectors.BLOCK_ROWS", 3)
     dataset = as_dataset(HELD_AS[form], ids=np.arange(10) * 2, metadata={"n": range(10)})
     found = collect(dataset, 2, 9)
     assert (dataset.count(), dataset.dimension) == X.shape

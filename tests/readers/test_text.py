@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from adadist import InputError
-from adadist.readers import InputWarning, _json, _json_scanner, read
+from adadist.readers import InputWarning, read
 from tests.readers.reading import load
 
 CLEAN = "id,note,x1,x2\n007,café,0.5,-1.25\nb,two words,1500.5,2\nc,3rd,2.5,0.125\n"
@@ -287,8 +287,8 @@ def test_any_table_that_pandas_writes_comes_back(tmp_path, seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_any_json_comes_back_wherever_its_pieces_are_cut(tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    for module in (_json, _json_scanner):
-        monkeypatch.setattr(module, "PIECE", int(rng.integers(1, 40)))
+    for module in ("json", "json_scanner"):
+        monkeypatch.setattr(f"adadist.readers.formats.{module}.PIECE", int(rng.integers(1, 40)))
     vectors, ids, texts = random_rows(rng)
     records = [{"id": i, "text": t, "v": v} for i, t, v in zip(ids, texts, vectors.tolist(), strict=True)]
     document = records if seed % 2 else {"took": -12345.678e-9, "ok": True, "data": records, "n": 123456}

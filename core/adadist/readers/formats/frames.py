@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
-from adadist.readers._table import (
+from adadist.readers.table.base import (
     Batch,
     Layout,
     Table,
@@ -17,7 +17,7 @@ from adadist.readers._table import (
     numbers_in_columns,
     sample_size,
 )
-from adadist.readers._vectors import shifted, spans
+from adadist.readers.table.vectors import shifted, spans
 
 
 def series_values(series: Any) -> Sequence[Any]:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._number_text import vector_in_text
-from adadist.readers._table import Column, Layout, Options, Table, listed
-from adadist.readers._vector_columns import find_vector
+from adadist.readers.schema import column_names
+from adadist.readers.schema.vector_columns import find_vector
+from adadist.readers.table.base import Column, Layout, Options, Table, listed
+from adadist.readers.table.number_text import vector_in_text
 
 _LONGEST_METADATA_LIST = 32
 
@@ -20,7 +20,7 @@ def choose_layout(table: Table, options: Options) -> Layout:
         id_name = choose_id(table, options)
         vector = find_vector(table, [column for column in table.columns if column.name != id_name])
     else:
-        names = _names.select(options.vector_column, table.names, table.name, table.has_names)
+        names = column_names.select(options.vector_column, table.names, table.name, table.has_names)
         by_name = {column.name: column for column in table.columns}
         id_name = choose_id(table, options, taken=names)
         vector = [by_name[name] for name in names if name != id_name or len(names) == 1]
@@ -37,7 +37,7 @@ def choose_layout(table: Table, options: Options) -> Layout:
 
 def _as_list_if_named(column: Column, options: Options) -> Column:
     """Text such as "1 2 3" is a vector only in a column that is said to hold vectors."""
-    is_named = _names.is_vector(column.name) or column.name == options.vector_column
+    is_named = column_names.is_vector(column.name) or column.name == options.vector_column
     if is_named and column.kind == "other" and column.sample and isinstance(column.sample[0], str):
         first = vector_in_text(column.sample[0])
         if len(first) > 1 and not np.isnan(first).any():
@@ -78,10 +78,10 @@ def follow_layout(table: Table, first: Table, layout: Layout, options: Options) 
         return own
     names = [name for name in found if name is not None]
     vector = tuple(names[: len(layout.vector)])
-    stems = {_names.stem(name) for name in _names.numbered(vector)}
+    stems = {column_names.stem(name) for name in column_names.numbered(vector)}
     before = {name.casefold() for name in first.names}
     if extra := [
-        name for name in table.names if name.casefold() not in before and _names.stem(name) in stems
+        name for name in table.names if name.casefold() not in before and column_names.stem(name) in stems
     ]:
         raise InputError(
             f"{table.name} has {listed(extra)}, which {first.name} lacks. "
@@ -95,21 +95,21 @@ def choose_id(table: Table, options: Options, taken: Sequence[str] = ()) -> str 
     if options.id_column is False:
         return None
     if options.id_column is not None:
-        return _names.require(options.id_column, table.names, table.name, table.has_names)
+        return column_names.require(options.id_column, table.names, table.name, table.has_names)
     used = set(taken)
     columns = [column for column in table.columns if column.kind != "list" and column.name not in used]
     if not table.has_names:
         first = table.columns[0]
         is_text = first.kind == "other" and first.name not in used and len(table.columns) > 1
         return first.name if is_text and first.is_distinct else None
-    named = [column.name for column in columns if _names.is_id(column.name)]
+    named = [column.name for column in columns if column_names.is_id(column.name)]
     if named:
         # In a batch export `id` names the request, and `custom_id` is the user's own.
         return "custom_id" if "custom_id" in table.names else min(named, key=len)
     distinct = [column for column in columns if column.is_distinct]
     indexes = [column for column in distinct if column.is_frame_index and not column.counts_rows(start=0)]
-    references = [column for column in distinct if _names.is_reference(column.name)]
-    keys = [column for column in distinct if _names.is_key(column.name) and column.kind == "other"]
+    references = [column for column in distinct if column_names.is_reference(column.name)]
+    keys = [column for column in distinct if column_names.is_key(column.name) and column.kind == "other"]
     for candidates in (references, keys, indexes):
         if candidates:
             return candidates[0].name if len(candidates) == 1 else None

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._dialect import Row, is_data, usual_width
-from adadist.readers._number_text import MISSING
+from adadist.readers.formats.csv_dialect import Row, is_data, usual_width
+from adadist.readers.schema import column_names
+from adadist.readers.table.number_text import MISSING
 
 
 def find_header(rows: Sequence[Row], stated: bool | None, name: str) -> tuple[int, bool]:
@@ -42,7 +42,7 @@ def _is_above_header(row: Row, below: Sequence[Row], name: str) -> bool:
 
 def _is_header(row: Row, below: Sequence[Row], name: str) -> bool:
     cells = [cell.strip() for cell in row]
-    if any(map(_names.is_known, cells)) and not any("." in cell and is_data(cell) for cell in cells):
+    if any(map(column_names.is_known, cells)) and not any("." in cell and is_data(cell) for cell in cells):
         return True
     if not below or len(row) != len(below[0]):
         return not any(map(is_data, cells))

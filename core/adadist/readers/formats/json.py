@@ -7,11 +7,12 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from adadist.common.errors import InputError
-from adadist.readers import _json_shapes as shapes
-from adadist.readers._json_scanner import PIECE, Scanner, invalid
-from adadist.readers._names import numbered, stem
-from adadist.readers._source import Source
-from adadist.readers._table import (
+from adadist.readers.formats import json_shapes as shapes
+from adadist.readers.formats.json_scanner import PIECE, Scanner, invalid
+from adadist.readers.formats.source import Source
+from adadist.readers.formats.text import Record, Text, TextTable
+from adadist.readers.schema.column_names import numbered, stem
+from adadist.readers.table.base import (
     SAMPLE_ROWS,
     Batch,
     Layout,
@@ -19,8 +20,7 @@ from adadist.readers._table import (
     column_of,
     numbers_in_cells,
 )
-from adadist.readers._text import Record, Text, TextTable
-from adadist.readers._vectors import Locate, shown, stack
+from adadist.readers.table.vectors import Locate, shown, stack
 
 _LONGEST_LINE = 1 << 24
 _SAMPLE_CHARACTERS = 1 << 20

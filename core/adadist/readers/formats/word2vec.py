@@ -8,11 +8,11 @@ from contextlib import closing
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers._number_text import number_in, parse_rows
-from adadist.readers._source import Source
-from adadist.readers._table import Batch, Column, Layout, Options, Table
-from adadist.readers._text import Record, Text, TextTable
-from adadist.readers._vectors import Locate, ragged, shifted, spans
+from adadist.readers.formats.source import Source
+from adadist.readers.formats.text import Record, Text, TextTable
+from adadist.readers.table.base import Batch, Column, Layout, Options, Table
+from adadist.readers.table.number_text import number_in, parse_rows
+from adadist.readers.table.vectors import Locate, ragged, shifted, spans
 
 _HEADER = re.compile(r"\s*([0-9]+)[ \t]+([0-9]+)\s*")
 _GAP = re.compile(r"[ \t]+")  # not any white space: a word may be, or hold, a no-break space

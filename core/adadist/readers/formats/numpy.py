@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._bundle import Bundle, Chunks, HeldArray, Spans, StoredArray, bare
-from adadist.readers._raw import RawArray
-from adadist.readers._source import Source
-from adadist.readers._table import Options, Table, warn
+from adadist.readers.formats.array_table import Bundle, Chunks, HeldArray, Spans, StoredArray, bare
+from adadist.readers.formats.raw import RawArray
+from adadist.readers.formats.source import Source
+from adadist.readers.schema import column_names
+from adadist.readers.table.base import Options, Table, warn
 
 
 class _PickledError(InputError):
@@ -90,9 +90,9 @@ def open_npz(source: Source, options: Options) -> Table:
         try:
             arrays[key] = _stored(replace(source, name=f"{source.name} ({key!r})", member=member))
         except _PickledError as error:
-            is_id = key == options.id_column or (options.id_column is None and _names.is_id(key))
+            is_id = key == options.id_column or (options.id_column is None and column_names.is_id(key))
             is_vector = key == options.vector_column or (
-                not options.vector_column and _names.vector_named([key])
+                not options.vector_column and column_names.vector_named([key])
             )
             if is_id or is_vector or len(members) == 1:
                 raise

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers._vectors import Locate, shown
+from adadist.readers.table.vectors import Locate, shown
 
 
 def plain(value: Any) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError, MissingExtraError
-from adadist.readers._source import Source
-from adadist.readers._table import (
+from adadist.readers.formats.source import Source
+from adadist.readers.table.base import (
     Batch,
     Layout,
     Options,
@@ -20,13 +20,13 @@ from adadist.readers._table import (
     numbers_in_columns,
     sample_size,
 )
-from adadist.readers._vectors import Locate, rows_per_block, shifted, shown
+from adadist.readers.table.vectors import Locate, rows_per_block, shifted, shown
 
 try:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from adadist.readers._parquet import parquet_batches
+    from adadist.readers.formats.parquet import parquet_batches
 except ImportError:
     raise MissingExtraError.for_extra("Reading Parquet or Arrow", "formats") from None
 

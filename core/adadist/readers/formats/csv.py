@@ -7,12 +7,13 @@ from contextlib import closing
 from typing import Any
 
 from adadist.common.errors import InputError
-from adadist.readers import _dialect, _names
-from adadist.readers._dialect import Row, cells_of
-from adadist.readers._header import find_header
-from adadist.readers._number_text import MISSING, looks_like_number, number_in, parse_rows, parse_vector_texts
-from adadist.readers._source import Source
-from adadist.readers._table import (
+from adadist.readers.formats import csv_dialect
+from adadist.readers.formats.csv_dialect import Row, cells_of
+from adadist.readers.formats.csv_header import find_header
+from adadist.readers.formats.source import Source
+from adadist.readers.formats.text import Record, Text, TextTable
+from adadist.readers.schema import column_names
+from adadist.readers.table.base import (
     SAMPLE_ROWS,
     Batch,
     Column,
@@ -23,8 +24,14 @@ from adadist.readers._table import (
     positional_names,
     warn,
 )
-from adadist.readers._text import Record, Text, TextTable
-from adadist.readers._vectors import Locate, shown
+from adadist.readers.table.number_text import (
+    MISSING,
+    looks_like_number,
+    number_in,
+    parse_rows,
+    parse_vector_texts,
+)
+from adadist.readers.table.vectors import Locate, shown
 
 _INTEGER = re.compile(r"[-+]?\d{1,19}")
 _CODE = re.compile(r"[-+]?(?:0\d+|\d{20,})|\+\d{7,}")  # 007 or a telephone number: text, though all digits
@@ -36,7 +43,7 @@ _SAMPLE_CHARACTERS = 1 << 19
 class DelimitedTable(TextTable):
     def __init__(self, source: Source, options: Options) -> None:
         super().__init__(Text(source, options.encoding), "delimited text")
-        self._delimiter = options.delimiter or _dialect.find_delimiter(self._text)
+        self._delimiter = options.delimiter or csv_dialect.find_delimiter(self._text)
         rows, is_whole_file = self._first_rows()
         if not rows:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
@@ -46,13 +53,13 @@ class DelimitedTable(TextTable):
         data = rows[self._skipped :]
         header = self._header(rows[titles], data)
         self._width = len(header)
-        self._decimal = options.decimal or _dialect.find_decimal(data, self._delimiter)
+        self._decimal = options.decimal or csv_dialect.find_decimal(data, self._delimiter)
         self._row_characters = sum(len(cell) + 1 for row in data for cell in row) / len(data) if data else 1
         self._count = len(data) if is_whole_file else None
         self._judge_columns(header, [row for row in data if len(row) >= self._width])
-        if self._delimiter != _dialect.WHOLE_LINE:
+        if self._delimiter != csv_dialect.WHOLE_LINE:
             self.notes.append(
-                f"separated by {_dialect.SEPARATORS.get(self._delimiter, shown(self._delimiter))}"
+                f"separated by {csv_dialect.SEPARATORS.get(self._delimiter, shown(self._delimiter))}"
             )
         self.notes += ["decimal commas"] * (self._decimal == ",") + ["no header"] * (not self.has_names)
         if titles:
@@ -69,7 +76,7 @@ class DelimitedTable(TextTable):
     def _first_rows(self) -> tuple[list[Row], bool]:
         rows: list[Row] = []
         characters = 0
-        with closing(_dialect.records(self._text, self._delimiter)) as records:
+        with closing(csv_dialect.records(self._text, self._delimiter)) as records:
             for _, row in records:
                 rows.append(cells_of(row, self._delimiter))
                 characters += sum(map(len, rows[-1])) + len(rows[-1])
@@ -129,7 +136,7 @@ class DelimitedTable(TextTable):
         hollow: list[int] = []
         record = None
         is_below_title = self._skipped > 0 and not self.has_names
-        with closing(_dialect.records(self._text, self._delimiter, hollow)) as records:
+        with closing(csv_dialect.records(self._text, self._delimiter, hollow)) as records:
             for _ in itertools.islice(records, self._skipped):
                 hollow.clear()
             for record in records:
@@ -149,7 +156,7 @@ class DelimitedTable(TextTable):
     def _question_hollow_row(self, line: int) -> None:
         """Bare separators are a spreadsheet's blank row, but also how pandas writes a vector of NaN."""
         problem = f"{self.name}, line {line}: every cell of the row is empty"
-        if all(column.kind != "other" and not _names.is_id(column.name) for column in self.columns):
+        if all(column.kind != "other" and not column_names.is_id(column.name) for column in self.columns):
             raise InputError(f"{problem}. Fill it in, or remove it; later rows' numbers will then move up")
         if not self._has_hollow_rows:
             self._has_hollow_rows = True

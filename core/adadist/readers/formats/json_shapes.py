@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._table import positional_names
-from adadist.readers._vectors import is_number, shown
+from adadist.readers.schema import column_names
+from adadist.readers.table.base import positional_names
+from adadist.readers.table.vectors import is_number, shown
 
 Path = tuple[str | int, ...]
 _ENVELOPES = ("metadata", "metadatas", "payload", "_source")
@@ -59,14 +59,16 @@ def _pop(value: Any, path: Path) -> Any:
 def keyed_record(key: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         return {"id": key, "vector": value}
-    return {"index" if any(map(_names.is_id, value)) else "id": key, **value}
+    return {"index" if any(map(column_names.is_id, value)) else "id": key, **value}
 
 
 def is_keyed_entry(value: Any) -> bool:
     """A vector, or a record with a vector among other things; a column of vectors is neither."""
     if isinstance(value, dict):
         vectors = [key for key, item in value.items() if is_vector(item)]
-        return bool(vectors) and (len(vectors) < len(value) / 2 or bool(_names.vector_named(vectors[:3])))
+        return bool(vectors) and (
+            len(vectors) < len(value) / 2 or bool(column_names.vector_named(vectors[:3]))
+        )
     return is_vector(value)
 
 
@@ -89,11 +91,13 @@ def document_records(document: dict[str, Any], name: str) -> tuple[str, Iterator
     matrices = [key for key, value in lists.items() if any(map(is_vector, value[:3]))]
     tables = [key for key, value in lists.items() if value and isinstance(value[0], dict)]
     if matrices:
-        return "an object of columns", _zipped(lists, (_names.vector_named(matrices) or matrices)[0], name)
+        return "an object of columns", _zipped(
+            lists, (column_names.vector_named(matrices) or matrices)[0], name
+        )
     if len(tables) == 1 and not any(map(is_vector, values)):
         return f"records under {shown(tables[0])}", iter(lists[tables[0]])
     vectors = [key for key, value in lists.items() if is_vector(value)]
-    is_record = len(vectors) <= 2 and any(map(_names.is_vector, vectors))
+    is_record = len(vectors) <= 2 and any(map(column_names.is_vector, vectors))
     if lists and not is_record and all(value is None or isinstance(value, list) for value in values):
         if any(_is_label_column(key, value) for key, value in lists.items()):
             return "an object of columns", _zipped(lists, next(iter(lists)), name)
@@ -108,7 +112,7 @@ def _unwrapped(value: Any) -> Any:
 
 def _is_label_column(key: str, values: list[Any]) -> bool:
     is_whole = all(isinstance(value, int) for value in values)
-    return not is_vector(values) or (is_whole and (_names.is_id(key) or _names.is_label(key)))
+    return not is_vector(values) or (is_whole and (column_names.is_id(key) or column_names.is_label(key)))
 
 
 def _has_rows_outside(document: dict[str, Any]) -> bool:

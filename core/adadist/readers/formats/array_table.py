@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._arrays import matrix_shape, require_real
-from adadist.readers._table import (
+from adadist.readers.schema import column_names
+from adadist.readers.table.arrays import matrix_shape, require_real
+from adadist.readers.table.base import (
     SAMPLE_ROWS,
     Batch,
     Column,
@@ -24,7 +24,7 @@ from adadist.readers._table import (
     listed,
     numbers_in_columns,
 )
-from adadist.readers._vectors import shifted, shown, spans
+from adadist.readers.table.vectors import shifted, shown, spans
 
 Spans = Iterable[tuple[int, int]]
 Chunks = Generator[NDArray[Any], None, None]
@@ -76,7 +76,7 @@ class Bundle(Table):
             if key == main or (array.shape[0] == self._count and math.prod(array.shape[1:]) == 1)
         }
         for key, array in sized.items():
-            if key not in self._arrays and _names.is_id(key) and options.id_column is None:
+            if key not in self._arrays and column_names.is_id(key) and options.id_column is None:
                 raise InputError(
                     f"{name}: {shown(key)} has shape {array.shape} but there are {self._count} vectors. "
                     "Correct it, or pass --no-ids"
@@ -92,11 +92,11 @@ class Bundle(Table):
         if not matrices:
             return None
         if options.vector_column is not None:
-            chosen = _names.select(options.vector_column, list(arrays), self.name)
+            chosen = column_names.select(options.vector_column, list(arrays), self.name)
             candidates = [key for key in chosen if key in matrices]
         else:
             wide = [key for key in matrices if math.prod(arrays[key].shape[1:]) > 1] or matrices
-            candidates = _names.vector_named(wide) or wide
+            candidates = column_names.vector_named(wide) or wide
         if len(candidates) > 1:
             shapes = ", ".join(f"{shown(key)} {arrays[key].shape}" for key in candidates[:20])
             raise InputError(f"{self.name} holds several arrays: {shapes}. Choose one with --vector-column")

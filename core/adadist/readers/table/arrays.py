@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
-from adadist.readers._vectors import is_real, shifted, shown, spans, stack, to_float32
+from adadist.readers.table.vectors import is_real, shifted, shown, spans, stack, to_float32
 
 
 def matrix_shape(shape: Sequence[int], subject: str) -> tuple[int, int]:

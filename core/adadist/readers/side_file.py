@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._dialect import WHOLE_LINE
-from adadist.readers._formats import PathLike, detect, open_table
-from adadist.readers._layout import bulky_columns, choose_id
-from adadist.readers._source import Source
-from adadist.readers._table import Layout, Options, Table, listed
-from adadist.readers._values import id_list, plain_list
-from adadist.readers._vectors import shown
+from adadist.readers.formats.csv_dialect import WHOLE_LINE
+from adadist.readers.formats.registry import PathLike, detect, open_table
+from adadist.readers.formats.source import Source
+from adadist.readers.schema import column_names
+from adadist.readers.schema.layout import bulky_columns, choose_id
+from adadist.readers.table.base import Layout, Options, Table, listed
+from adadist.readers.table.values import id_list, plain_list
+from adadist.readers.table.vectors import shown
 
 Entry = tuple[str | None, tuple[Any, ...]]
 
@@ -34,17 +34,19 @@ class SideFile:
                 f"{table.name} does not name its columns. Name the field: --metadata NAME={table.name}"
             )
         wanted = options.id_column
-        if isinstance(wanted, str) and _names.find(wanted, table.names) is None:
+        if isinstance(wanted, str) and column_names.find(wanted, table.names) is None:
             wanted = None
         if is_bare:
             assert field is not None
-            is_id = options.id_column is not False and (_names.is_id(field) or field == options.id_column)
+            is_id = options.id_column is not False and (
+                column_names.is_id(field) or field == options.id_column
+            )
             self.id = table.names[0] if is_id else None
             self.fields = {} if is_id else {table.names[0]: field}
         else:
             self.id = choose_id(table, Options(id_column=wanted))
             unwanted = {self.id, *bulky_columns(table, ())}
-            names = table.names if field is None else [_names.require(field, table.names, table.name)]
+            names = table.names if field is None else [column_names.require(field, table.names, table.name)]
             self.fields = {name: field or name for name in names if name not in unwanted}
         left_out = tuple(name for name in table.names if name != self.id and name not in self.fields)
         self._layout = Layout(id=self.id, left_out=left_out)
@@ -91,7 +93,7 @@ def _open_for_field(source: Source, field: str, options: Options) -> Table:
         return open_table(source, options)
     if source.suffix in (".csv", ".tsv"):
         table = open_table(source, replace(options, format="csv"))
-        is_named = table.has_names and _names.find(field, table.names) is not None
+        is_named = table.has_names and column_names.find(field, table.names) is not None
         if is_named or (table.has_names and (len(table.columns) > 1 or table.columns[0].kind == "number")):
             return table
     return open_table(source, replace(options, format="csv", delimiter=WHOLE_LINE, header=False))

@@ -10,30 +10,30 @@ from dataclasses import replace
 from pathlib import Path
 
 from adadist.common.errors import InputError
-from adadist.readers._raw import BIN_TYPES, IDX_TYPES, VECS_TYPES
-from adadist.readers._source import Source
-from adadist.readers._table import Options, Table, listed
-from adadist.readers._text import Text, marked_encoding
-from adadist.readers._vectors import shown
-from adadist.readers._words import BINARY_HEADER, looks_like_words
+from adadist.readers.formats.raw import BIN_TYPES, IDX_TYPES, VECS_TYPES
+from adadist.readers.formats.source import Source
+from adadist.readers.formats.text import Text, marked_encoding
+from adadist.readers.formats.word2vec import BINARY_HEADER, looks_like_words
+from adadist.readers.table.base import Options, Table, listed
+from adadist.readers.table.vectors import shown
 
 PathLike = str | os.PathLike[str]
 
-# Imported on first use, as some need an extra.
+# "module.reader" within this package. Imported on first use, as some need an extra.
 _READERS = {
-    "npy": "_numpy.open_npy",
-    "npz": "_numpy.open_npz",
-    "idx": "_raw.open_idx",
-    **dict.fromkeys(VECS_TYPES, "_raw.open_vecs"),
-    **dict.fromkeys(BIN_TYPES, "_raw.open_bin"),
-    "hdf5": "_hdf5.open_hdf5",
-    "safetensors": "_safetensors.open_safetensors",
-    "parquet": "_arrow.ArrowTable",
-    "arrow": "_arrow.ArrowTable",
-    "json": "_json.JsonTable",
-    "csv": "_csv.DelimitedTable",
-    "word2vec": "_words.WordsTable",
-    "word2vec-binary": "_words.BinaryWordsTable",
+    "npy": "numpy.open_npy",
+    "npz": "numpy.open_npz",
+    "idx": "raw.open_idx",
+    **dict.fromkeys(VECS_TYPES, "raw.open_vecs"),
+    **dict.fromkeys(BIN_TYPES, "raw.open_bin"),
+    "hdf5": "hdf5.open_hdf5",
+    "safetensors": "safetensors.open_safetensors",
+    "parquet": "arrow.ArrowTable",
+    "arrow": "arrow.ArrowTable",
+    "json": "json.JsonTable",
+    "csv": "csv.DelimitedTable",
+    "word2vec": "word2vec.WordsTable",
+    "word2vec-binary": "word2vec.BinaryWordsTable",
 }
 _ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "glove": "word2vec", "vec": "word2vec"}
 _ALIASES |= {"h5": "hdf5", "feather": "arrow", "ipc": "arrow", "arrows": "arrow", "pq": "parquet"}
@@ -107,7 +107,7 @@ def open_table(source: Source, options: Options) -> Table:
     if kind not in _READERS:
         raise InputError(f"unknown format {shown(options.format)}. Choose from {', '.join(_READERS)}")
     module, reader = _READERS[kind].split(".")
-    table: Table = getattr(importlib.import_module(f"adadist.readers.{module}"), reader)(
+    table: Table = getattr(importlib.import_module(f"{__package__}.{module}"), reader)(
         source, replace(options, format=kind)
     )
     if source.compression is not None:

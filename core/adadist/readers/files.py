@@ -11,16 +11,16 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._bundle import HeldArray, bare
-from adadist.readers._csv import DelimitedTable
-from adadist.readers._formats import PathLike, expand, open_table
-from adadist.readers._layout import choose_layout, follow_layout
-from adadist.readers._side import SideFile
-from adadist.readers._source import Source
-from adadist.readers._table import Layout, Options, Table, listed, warn
-from adadist.readers._tabular import TableDataset
-from adadist.readers._vectors import shown
+from adadist.readers.formats.array_table import HeldArray, bare
+from adadist.readers.formats.csv import DelimitedTable
+from adadist.readers.formats.registry import PathLike, expand, open_table
+from adadist.readers.formats.source import Source
+from adadist.readers.schema import column_names
+from adadist.readers.schema.dataset import TableDataset
+from adadist.readers.schema.layout import choose_layout, follow_layout
+from adadist.readers.side_file import SideFile
+from adadist.readers.table.base import Layout, Options, Table, listed, warn
+from adadist.readers.table.vectors import shown
 
 
 def read(
@@ -107,10 +107,13 @@ def _two_dimensional(table: Table, allow_1d: bool) -> Table:
 
 
 def _is_in_side_file(id_column: object, table: Table, sides: list[SideFile]) -> bool:
-    if not isinstance(id_column, str) or _names.find(id_column, table.names, table.has_names) is not None:
+    if (
+        not isinstance(id_column, str)
+        or column_names.find(id_column, table.names, table.has_names) is not None
+    ):
         return False
     return any(
-        side.id is not None and (not side.fields or _names.find(id_column, [side.id])) for side in sides
+        side.id is not None and (not side.fields or column_names.find(id_column, [side.id])) for side in sides
     )
 
 

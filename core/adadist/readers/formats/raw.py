@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers._bundle import Chunks, Spans, StoredArray, bare
-from adadist.readers._source import Source
-from adadist.readers._table import Options, Table
-from adadist.readers._vectors import ragged
+from adadist.readers.formats.array_table import Chunks, Spans, StoredArray, bare
+from adadist.readers.formats.source import Source
+from adadist.readers.table.base import Options, Table
+from adadist.readers.table.vectors import ragged
 
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 VECS_TYPES = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}

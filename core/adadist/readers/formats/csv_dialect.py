@@ -8,9 +8,9 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._number_text import looks_like_number, looks_like_vector
-from adadist.readers._text import Record, Text
+from adadist.readers.formats.text import Record, Text
+from adadist.readers.schema import column_names
+from adadist.readers.table.number_text import looks_like_number, looks_like_vector
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 WHOLE_LINE = "\n"
@@ -130,7 +130,7 @@ def find_delimiter(text: Text) -> str:
         even = [row for row in rows if len(row) == width]
         data = [cell for row in even for cell in row if is_data(cell)]
         if width > 1 and (delimiter != " " or 2 * len(data) >= max(1, width * (len(even) - 1))):
-            is_named = any(_names.is_known(cell) and cell.strip().isidentifier() for cell in even[0])
+            is_named = any(column_names.is_known(cell) and cell.strip().isidentifier() for cell in even[0])
             scores[delimiter] = (is_named, sum(len(cell) + 1 for cell in data), len(even))
     return max(scores, key=scores.__getitem__, default=",")
 

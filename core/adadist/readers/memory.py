@@ -8,13 +8,13 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
-from adadist.readers._arrays import Listed, Sliced, Sparse, require_real
-from adadist.readers._frames import FrameTable, series_values
-from adadist.readers._layout import choose_layout
-from adadist.readers._table import Options
-from adadist.readers._tabular import TableDataset
-from adadist.readers._values import id_list, plain_list
-from adadist.readers._vectors import shifted, shown
+from adadist.readers.formats.frames import FrameTable, series_values
+from adadist.readers.schema.dataset import TableDataset
+from adadist.readers.schema.layout import choose_layout
+from adadist.readers.table.arrays import Listed, Sliced, Sparse, require_real
+from adadist.readers.table.base import Options
+from adadist.readers.table.values import id_list, plain_list
+from adadist.readers.table.vectors import shifted, shown
 
 
 def as_dataset(

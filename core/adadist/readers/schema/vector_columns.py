@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers import _names
-from adadist.readers._number_text import number_in
-from adadist.readers._table import Column, Table, listed, warn
-from adadist.readers._vectors import shown
+from adadist.readers.schema import column_names
+from adadist.readers.table.base import Column, Table, listed, warn
+from adadist.readers.table.number_text import number_in
+from adadist.readers.table.vectors import shown
 
 _ENOUGH_ROWS = 5  # fewer say little about a column
 
@@ -47,29 +47,31 @@ def _is_partly_numeric(column: Column) -> bool:
 
 def _is_reserved(column: Column, has_x: bool) -> bool:
     name = column.name
-    if column.is_frame_index or _names.is_counter(name):
+    if column.is_frame_index or column_names.is_counter(name):
         return True
     if name.casefold() == "y":
         return not has_x
     unnumbered = name.rstrip("0123456789")
-    if _names.is_id(unnumbered) or _names.is_reference(unnumbered):
+    if column_names.is_id(unnumbered) or column_names.is_reference(unnumbered):
         return True
     # `cluster_index` and `label_2` are labels; `refractive_index` and `class_2`, if fractional, are not.
-    return _names.is_label(unnumbered) and (name.isalpha() or column.kind != "number" or column.is_whole)
+    return column_names.is_label(unnumbered) and (
+        name.isalpha() or column.kind != "number" or column.is_whole
+    )
 
 
 def _numbered_series(columns: list[Column]) -> set[str]:
     """Columns such as x0, x1, x2, if mostly numeric. One with bad cells stays in, to be refused by row."""
-    names = set(_names.numbered([column.name for column in columns]))
+    names = set(column_names.numbered([column.name for column in columns]))
     balance: Counter[str] = Counter()
     for column in columns:
         if column.name in names:
-            balance[_names.stem(column.name)] += 1 if column.kind == "number" else -1
+            balance[column_names.stem(column.name)] += 1 if column.kind == "number" else -1
     stems = [stem for stem, surplus in balance.items() if surplus >= 0]
     longest = max(balance.values(), default=0)
     # x1 and x2 beside hundreds of emb_N are something else.
     stems = [stem for stem in stems if longest <= 16 * max(1, balance[stem])]
-    return {name for name in names if _names.stem(name) in stems}
+    return {name for name in names if column_names.stem(name) in stems}
 
 
 def _all_but_text_at_the_ends(columns: list[Column]) -> set[str]:
@@ -78,7 +80,7 @@ def _all_but_text_at_the_ends(columns: list[Column]) -> set[str]:
 
 
 def _find_list(table: Table, lists: list[Column], numbers: list[Column]) -> Column | None:
-    named = _names.vector_named([column.name for column in lists])
+    named = column_names.vector_named([column.name for column in lists])
     fractional = [column for column in lists if any(np.any(row != np.rint(row)) for row in column.sample)]
     even = [column for column in lists if len(set(map(len, column.sample))) == 1]
     candidates = [column for column in lists if column.name in named] or fractional or even
@@ -86,7 +88,7 @@ def _find_list(table: Table, lists: list[Column], numbers: list[Column]) -> Colu
         candidates = lists
     names = listed([column.name for column in candidates])
     if candidates and not named and len(numbers) > max(len(column.sample[0]) for column in candidates):
-        if not fractional and 2 * len(_names.numbered([it.name for it in numbers])) > len(numbers):
+        if not fractional and 2 * len(column_names.numbered([it.name for it in numbers])) > len(numbers):
             return None
         raise InputError(
             f"{table.name}: the vector could be {names} or the columns "
@@ -101,7 +103,7 @@ def _find_list(table: Table, lists: list[Column], numbers: list[Column]) -> Colu
 def _refuse_unreadable_vectors(table: Table, others: list[Column], numbers: list[Column]) -> None:
     """A column named as the vector must not give way to whatever numbers stand beside it."""
     for column in others:
-        if _names.vector_named([column.name]) and (not numbers or _names.is_vector(column.name)):
+        if column_names.vector_named([column.name]) and (not numbers or column_names.is_vector(column.name)):
             content = shown(column.sample[0]) if column.sample else "nothing"
             raise InputError(
                 f"{table.name}: column {shown(column.name)} holds {content}, not a list of numbers. "
@@ -118,7 +120,7 @@ def _take_series(table: Table, numbers: list[Column], series: set[str]) -> list[
     chosen = [column for column in numbers if column.name in series]
     if all(column.name.isdecimal() for column in chosen):  # pandas' default names, which say nothing
         _warn_of(table, _odd_ends(chosen))
-    if len({_names.stem(column.name) for column in chosen}) > 1:
+    if len({column_names.stem(column.name) for column in chosen}) > 1:
         return chosen
     ordered = sorted(chosen, key=lambda column: [int(part) for part in re.findall(r"\d+", column.name)])
     if [column.name for column in ordered] != [column.name for column in chosen]:

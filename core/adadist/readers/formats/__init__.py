@@ -1,0 +1,1 @@
+"""One reader for each format, which presents its input as a `Table`. `registry` picks the reader."""

@@ -1,0 +1,1 @@
+"""Which columns of a `Table` are the vector, the id and the metadata, and the dataset that results."""

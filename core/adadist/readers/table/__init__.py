@@ -1,0 +1,1 @@
+"""The `Table` that every format provides, and the conversion of cells to vectors, ids and metadata."""
