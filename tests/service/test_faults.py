@@ -7,9 +7,9 @@ import httpx
 import pytest
 
 from adadist import Index, ShardUnavailableError
-from adadist_service._server.access import ApiKeys
+from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.app import create_app
-from adadist_service._server.holder import IndexHolder
+from adadist_service._server.runtime.index_holder import IndexHolder
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 from tests.service.wire import assert_problem

@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from adadist_service._server.examples import Sample
-from adadist_service._server.openapi import document
+from adadist_service._server.api.examples import Sample
+from adadist_service._server.api.openapi import document
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "openapi.json"
 
@@ -21,7 +21,7 @@ def pop_examples(spec):
 def test_the_committed_document_is_the_one_served(http):
     committed, served = json.loads(COMMITTED.read_text()), http.get("/openapi.json").json()
     assert committed == document(Sample()), (
-        "run: python -m adadist_service._server.openapi > docs/openapi.json"
+        "run: python -m adadist_service._server.api.openapi > docs/openapi.json"
     )
     pop_examples(committed)
     pop_examples(served)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from adadist import Index
-from adadist_service._server import answers, encoding, requests
-from adadist_service._server.access import ApiKeys
-from adadist_service._server.holder import IndexHolder
-from adadist_service._server.query import run_query
-from adadist_service._server.quota import Claim, Quota
+from adadist_service._server.admission.api_keys import ApiKeys
+from adadist_service._server.admission.quota import Claim, Quota
+from adadist_service._server.api import answers, encoding, requests
+from adadist_service._server.api.query import run_query
+from adadist_service._server.runtime.index_holder import IndexHolder
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 

@@ -9,16 +9,16 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Route
 
 from adadist import ShardUnavailableError
-from adadist_service._server.encoding import dumps
-from adadist_service._server.examples import Sample, sample_index
-from adadist_service._server.exchange import Exchange
-from adadist_service._server.gate import STATIC_PATH, Gate
-from adadist_service._server.openapi import document
+from adadist_service._server.admission.quota import Claim
+from adadist_service._server.api.encoding import dumps
+from adadist_service._server.api.examples import Sample, sample_index
+from adadist_service._server.api.openapi import document
+from adadist_service._server.api.requests import explain
+from adadist_service._server.api.routes import add_routes
+from adadist_service._server.http.exchange import Exchange
+from adadist_service._server.http.middleware import STATIC_PATH, Gate
 from adadist_service._server.problems import Problem
-from adadist_service._server.quota import Claim
-from adadist_service._server.requests import explain
-from adadist_service._server.routes import add_routes
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 
 

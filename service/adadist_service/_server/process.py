@@ -19,15 +19,15 @@ from typing import Any, cast
 import uvicorn
 
 from adadist import AdadistError, Index, InputError
-from adadist_service._server.access import ApiKeys
-from adadist_service._server.allocator import configure_allocator
+from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.app import create_app
-from adadist_service._server.connection import GuardedConnection
-from adadist_service._server.holder import IndexHolder
-from adadist_service._server.logs import configure_logging, log
-from adadist_service._server.scheduler import give_way_to_event_loop
+from adadist_service._server.http.connection import GuardedConnection
+from adadist_service._server.runtime.allocator import configure_allocator
+from adadist_service._server.runtime.index_holder import IndexHolder
+from adadist_service._server.runtime.scheduler import give_way_to_event_loop
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
+from adadist_service._server.telemetry.logs import configure_logging, log
 
 _BACKLOG = 2048
 _SPARE_FILES = 1024

@@ -2,14 +2,15 @@
 
 import os
 
-from adadist_service._server.access import ApiKeys, RateLimit
-from adadist_service._server.allocator import Trimmer
-from adadist_service._server.holder import IndexHolder
-from adadist_service._server.metrics import Metrics
+from adadist_service._server.admission.api_keys import ApiKeys
+from adadist_service._server.admission.quota import Quota
+from adadist_service._server.admission.rate_limit import RateLimit
 from adadist_service._server.problems import unavailable
-from adadist_service._server.quota import Quota
-from adadist_service._server.scheduler import Scheduler
+from adadist_service._server.runtime.allocator import Trimmer
+from adadist_service._server.runtime.index_holder import IndexHolder
+from adadist_service._server.runtime.scheduler import Scheduler
 from adadist_service._server.settings import Settings
+from adadist_service._server.telemetry.metrics import Metrics
 
 # A front end mostly waits for its workers, so it can have more queries open than it has cores.
 _CLUSTER_CONCURRENCY = 8

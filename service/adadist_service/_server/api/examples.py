@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adadist import Index, InputError
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 
 _LONGEST_LIST = 32
 _MOST_TRIES = 4

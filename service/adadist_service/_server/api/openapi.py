@@ -9,10 +9,10 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 import adadist
-from adadist_service._server.examples import Sample, examples
+from adadist_service._server.api.examples import Sample, examples
+from adadist_service._server.api.responses import ProblemDocument
+from adadist_service._server.api.routes import QUERY_ROUTES, add_routes
 from adadist_service._server.problems import MEDIA_TYPE
-from adadist_service._server.responses import ProblemDocument
-from adadist_service._server.routes import QUERY_ROUTES, add_routes
 
 _DESCRIPTION = """\
 Distances from a query to stored vectors, each within a factor 1 ± `epsilon`, except with probability

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adadist import Index
-from adadist_service._server.allocator import trim
+from adadist_service._server.runtime.allocator import trim
 
 if TYPE_CHECKING:
     from adadist_service.cluster import Cluster

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from adadist_service._server.problems import Problem, invalid, malformed, too_large
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.settings import Settings
 
 # The closing quote is optional so that an open string costs one pass, not one for each quote in it.

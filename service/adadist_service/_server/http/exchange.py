@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from adadist_service._server.admission.quota import Claim
 from adadist_service._server.problems import ClientGone, Problem, too_large
-from adadist_service._server.quota import Claim
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 

@@ -11,12 +11,12 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel
 
-from adadist_service._server import answers, requests, responses
-from adadist_service._server.encoding import dumps
-from adadist_service._server.exchange import Exchange
+from adadist_service._server.api import answers, requests, responses
+from adadist_service._server.api.encoding import dumps
+from adadist_service._server.api.query import Query, run_query
+from adadist_service._server.http.exchange import Exchange
 from adadist_service._server.problems import unavailable
-from adadist_service._server.query import Query, run_query
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 
 

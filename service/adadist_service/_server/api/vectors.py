@@ -6,7 +6,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from adadist_service._server.body import Span
+from adadist_service._server.api.body import Span
 from adadist_service._server.problems import invalid, malformed
 
 _NOT_NUMBERS = {bool: "a boolean", type(None): "null", str: "a string", list: "a list", dict: "an object"}

@@ -10,9 +10,9 @@ from collections.abc import Collection
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from adadist_service._server.logs import log
 from adadist_service._server.problems import MEDIA_TYPE, ClientGone, Problem, as_problem, unavailable
 from adadist_service._server.service import Service
+from adadist_service._server.telemetry.logs import log
 
 STATIC_PATH = "/docs/static"
 _PROBES = frozenset({"/healthz", "/readyz"})

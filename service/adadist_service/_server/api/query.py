@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist import Index
-from adadist_service._server.body import check_batch_size, parse_body
-from adadist_service._server.encoding import Output, dumps
+from adadist_service._server.admission.quota import Claim
+from adadist_service._server.api.body import check_batch_size, parse_body
+from adadist_service._server.api.encoding import Output, dumps
+from adadist_service._server.api.requests import Batch, Request, Single, validate
+from adadist_service._server.api.vectors import read_vector
 from adadist_service._server.problems import invalid, too_large
-from adadist_service._server.quota import Claim
-from adadist_service._server.requests import Batch, Request, Single, validate
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 from adadist_service._server.settings import option_name
-from adadist_service._server.vectors import read_vector
 
 R = TypeVar("R", bound=Request)
 Result = TypeVar("Result")

@@ -8,10 +8,10 @@ from typing import Any
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
-from adadist_service._server.gate import new_request_id
-from adadist_service._server.logs import log
+from adadist_service._server.http.middleware import new_request_id
 from adadist_service._server.problems import MEDIA_TYPE, Problem, unavailable
 from adadist_service._server.service import Service
+from adadist_service._server.telemetry.logs import log
 
 _MAX_HEADER_BYTES = 64 << 10
 _MAX_PIPELINED = 16

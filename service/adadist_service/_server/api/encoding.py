@@ -11,9 +11,9 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from adadist_service._server.admission.quota import Claim
 from adadist_service._server.problems import Problem, too_large
-from adadist_service._server.quota import Claim
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 
 Rounding = Literal["nearest", "down", "up"]
 

@@ -3,12 +3,12 @@
 from collections import deque
 from typing import Any
 
-from adadist_service._server import encoding, requests
-from adadist_service._server.encoding import Output, Rounding
+from adadist_service._server.admission.quota import Claim
+from adadist_service._server.api import encoding, requests
+from adadist_service._server.api.encoding import Output, Rounding
+from adadist_service._server.api.query import Pick, Query
 from adadist_service._server.problems import Problem
-from adadist_service._server.query import Pick, Query
-from adadist_service._server.quota import Claim
-from adadist_service._server.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 
 # Bytes set aside for one value before it is computed.

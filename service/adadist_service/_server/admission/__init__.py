@@ -1,0 +1,1 @@
+"""Whether a request is let in: API keys, rate limits and quotas."""

@@ -1,0 +1,1 @@
+"""The routes: their requests, answers and OpenAPI document."""
