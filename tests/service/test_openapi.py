@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from adadist_service._server.api.examples import Sample
+from adadist_service._server.api.examples import ExampleValues
 from adadist_service._server.api.openapi import document
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "openapi.json"
@@ -20,7 +20,7 @@ def pop_examples(spec):
 
 def test_the_committed_document_is_the_one_served(http):
     committed, served = json.loads(COMMITTED.read_text()), http.get("/openapi.json").json()
-    assert committed == document(Sample()), (
+    assert committed == document(ExampleValues()), (
         "run: python -m adadist_service._server.api.openapi > docs/openapi.json"
     )
     pop_examples(committed)

@@ -9,7 +9,7 @@ import pytest
 
 from adadist import Index
 from adadist_service._server.admission.api_keys import ApiKeys
-from adadist_service._server.admission.quota import Claim, Quota
+from adadist_service._server.admission.quota import Quota, Reservation
 from adadist_service._server.api import answers, encoding, requests
 from adadist_service._server.api.query import run_query
 from adadist_service._server.runtime.index_holder import IndexHolder
@@ -57,11 +57,11 @@ def test_no_owner_can_exhaust_a_quota():
     quota = Quota(64, MemoryError)
     with ExitStack() as stack:
         for owner, share in enumerate([32, 16, 8, 4, 2, 1]):
-            claim = stack.enter_context(Claim(quota, owner))
-            claim.resize(share)
+            reservation = stack.enter_context(Reservation(quota, owner))
+            reservation.resize(share)
             with pytest.raises(MemoryError):
-                claim.resize(share + 1)
-    claim.resize(1)  # late, from a worker whose client has gone
+                reservation.resize(share + 1)
+    reservation.resize(1)  # late, from a worker whose client has gone
     assert quota.used == 0
 
 
@@ -79,7 +79,7 @@ def test_each_slice_of_a_batch_is_a_step_with_its_share_of_delta(folder, data, m
     monkeypatch.setattr(Index, name, spy)
     service = Service(Settings(concurrency=1), ApiKeys(None), IndexHolder(folder, 1, None))
     body = bytearray(json.dumps({"ids": data.ids[:300], "delta": 0.003}).encode())
-    with Claim(service.memory, "test") as memory:
+    with Reservation(service.memory, "test") as memory:
         seen = [len(calls) for _ in run_query(service, name, model, getattr(answers, name), body, memory)]
     service.indexes.current.close()
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
-from adadist.readers.formats.array_table import HeldArray, bare
+from adadist.readers.formats.array_table import InMemoryArray, unnamed_array_table
 from adadist.readers.formats.csv import DelimitedTable
 from adadist.readers.formats.registry import PathLike, expand, open_table
 from adadist.readers.formats.source import Source
@@ -97,7 +97,7 @@ def _two_dimensional(table: Table, allow_1d: bool) -> Table:
     if allow_1d:
         batches = table.batches(Layout(tuple(table.names), dimension=1), 0, None)
         numbers = np.concatenate([batch.numbers for batch in batches if batch.numbers is not None])
-        return bare(table.name, table.format, HeldArray(numbers.T))
+        return unnamed_array_table(table.name, table.format, InMemoryArray(numbers.T))
     if isinstance(table, DelimitedTable):
         return table  # a table of one column: points on a line
     raise InputError(
@@ -209,7 +209,7 @@ def _as_columns(side: SideFile, rows: Sequence[tuple[Any, ...]]) -> dict[str, li
 
 
 class _Lookup:
-    """One pass's join by id, which keeps count of the rows that found no partner."""
+    """One pass's join by id, which keeps count of the rows that found no match."""
 
     def __init__(self, side: SideFile) -> None:
         self.side = side

@@ -11,7 +11,7 @@ from adadist.common.errors import InputError
 from adadist.readers.formats.frames import FrameTable, series_values
 from adadist.readers.schema.dataset import TableDataset
 from adadist.readers.schema.layout import choose_layout
-from adadist.readers.table.arrays import Listed, Sliced, Sparse, require_real
+from adadist.readers.table.arrays import ListDataset, SlicedDataset, SparseDataset, require_real
 from adadist.readers.table.base import Options
 from adadist.readers.table.values import id_list, plain_list
 from adadist.readers.table.vectors import shifted, shown
@@ -51,7 +51,7 @@ def as_dataset(
         dataset = _vectors(vectors)
     if ids is None and metadata is None:
         return dataset
-    return _Labelled(dataset, ids, metadata)
+    return _LabelledDataset(dataset, ids, metadata)
 
 
 def _is(value: object, module: str, name: str) -> bool:
@@ -67,7 +67,7 @@ def _vectors(vectors: Any) -> Dataset:
     if isinstance(vectors, Dataset):
         return vectors
     if _is(vectors, "scipy.sparse", "spmatrix") or _is(vectors, "scipy.sparse", "sparray"):
-        return Sparse(vectors)
+        return SparseDataset(vectors)
     if isinstance(vectors, str | bytes | Mapping) or not (
         isinstance(vectors, Iterable) or hasattr(vectors, "__array__")
     ):
@@ -76,13 +76,13 @@ def _vectors(vectors: Any) -> Dataset:
             f"not {type(vectors).__name__}. For a file, pass adadist.readers.read(path)"
         )
     if not hasattr(vectors, "__array__"):
-        return Listed(vectors if isinstance(vectors, list | tuple) else list(vectors))
+        return ListDataset(vectors if isinstance(vectors, list | tuple) else list(vectors))
     if hasattr(vectors, "iloc") or not isinstance(getattr(vectors, "dtype", None), np.dtype):
         vectors = np.asarray(vectors)
     if vectors.dtype == object and vectors.shape:
-        return Listed(vectors)
+        return ListDataset(vectors)
     require_real(vectors.dtype, "the set of vectors")
-    return Sliced(vectors, vectors.shape)
+    return SlicedDataset(vectors, vectors.shape)
 
 
 def _one_a_row(values: Any, count: int, subject: str) -> Any:
@@ -111,7 +111,7 @@ def _fields(metadata: Any) -> Mapping[Any, Any]:
     raise InputError('metadata must map each field to one value a row, as in {"label": labels}')
 
 
-class _Labelled(Dataset):
+class _LabelledDataset(Dataset):
     """A dataset with the caller's ids and fields, which take the place of its own of the same name."""
 
     def __init__(self, inner: Dataset, ids: Any, metadata: Any) -> None:

@@ -22,7 +22,7 @@ _BASE64_EPSILON = 1e-3
 
 
 class Client:
-    """An adadist server, with the methods of `adadist.Index`. Safe to share among threads.
+    """An adadist server, with the query methods of `adadist.Index`. Safe to share among threads.
 
     A query is a vector `q` or the `id` of a stored point. For `distances` and `search`, a 2-D `q` or a
     list of ids is a batch, which is split to fit the server's limits with `delta` divided among the parts.

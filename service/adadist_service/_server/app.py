@@ -9,14 +9,14 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Route
 
 from adadist import ShardUnavailableError
-from adadist_service._server.admission.quota import Claim
+from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api.encoding import dumps
-from adadist_service._server.api.examples import Sample, sample_index
+from adadist_service._server.api.examples import ExampleValues, example_values
 from adadist_service._server.api.openapi import document
 from adadist_service._server.api.requests import explain
 from adadist_service._server.api.routes import add_routes
 from adadist_service._server.http.exchange import Exchange
-from adadist_service._server.http.middleware import STATIC_PATH, Gate
+from adadist_service._server.http.middleware import STATIC_PATH, RequestMiddleware
 from adadist_service._server.problems import Problem
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
@@ -41,7 +41,7 @@ def create_app(service: Service) -> FastAPI:
     app.add_route("/openapi.json", _LiveDocument(service).respond, include_in_schema=False)
     add_routes(app.router)
     paths = frozenset(route.path for route in app.routes if isinstance(route, Route))
-    app.add_middleware(Gate, service=service, paths=paths)
+    app.add_middleware(RequestMiddleware, service=service, paths=paths)
     return app
 
 
@@ -69,13 +69,13 @@ class _LiveDocument:
             return Response(text, media_type="application/json")
         return Exchange(self._service, self._make)
 
-    def _make(self, body: bytearray, memory: Claim) -> Steps[deque[bytes]]:
+    def _make(self, body: bytearray, memory: Reservation) -> Steps[deque[bytes]]:
         service = self._service
         with service.indexes.lease() as index:
             if self._made[0] != index.fingerprint:
                 try:
-                    sample = yield from sample_index(index, service.keys.required, service.settings.max_k)
+                    sample = yield from example_values(index, service.keys.required, service.settings.max_k)
                 except ShardUnavailableError:
-                    return deque([dumps(document(Sample(index.dimension, id=None)))])
+                    return deque([dumps(document(ExampleValues(index.dimension, id=None)))])
                 self._made = (index.fingerprint, dumps(document(sample)))
         return deque([self._made[1]])

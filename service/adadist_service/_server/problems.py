@@ -33,7 +33,7 @@ class Problem(Exception):
         return json.dumps(fields).encode()
 
 
-class ClientGone(Exception):
+class ClientDisconnected(Exception):
     """The connection closed, so there is nobody to answer."""
 
 

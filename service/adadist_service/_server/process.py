@@ -24,7 +24,7 @@ from adadist_service._server.app import create_app
 from adadist_service._server.http.connection import GuardedConnection
 from adadist_service._server.runtime.allocator import configure_allocator
 from adadist_service._server.runtime.index_holder import IndexHolder
-from adadist_service._server.runtime.scheduler import give_way_to_event_loop
+from adadist_service._server.runtime.scheduler import lower_thread_priority
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 from adadist_service._server.telemetry.logs import configure_logging, log
@@ -59,7 +59,7 @@ def run_server(
         service = Service(settings, keys, IndexHolder(path, settings.threads, cluster))
         threading.Thread(target=_reload_on, args=(hangups, service), name="reload", daemon=True).start()
         server = _Server(service, on_ready)
-        with _naming_the_address(settings):
+        with _explain_listen_errors(settings):
             listener.listen(_BACKLOG)
         # A full collection would otherwise walk all of Numba's objects, and stall every request meanwhile.
         gc.freeze()
@@ -117,7 +117,7 @@ def _describe(index: Index) -> dict[str, Any]:
 
 
 def _reload_on(hangups: "queue.SimpleQueue[None]", service: Service) -> None:
-    give_way_to_event_loop()
+    lower_thread_priority()
     while True:
         hangups.get()
         while not hangups.empty():
@@ -140,7 +140,7 @@ def _attempt(what: str, load: Callable[[], None]) -> bool:
 
 
 @contextlib.contextmanager
-def _naming_the_address(settings: Settings) -> Iterator[None]:
+def _explain_listen_errors(settings: Settings) -> Iterator[None]:
     try:
         yield
     except (OSError, UnicodeError) as error:
@@ -154,13 +154,13 @@ def _naming_the_address(settings: Settings) -> Iterator[None]:
 @contextlib.contextmanager
 def _bind(settings: Settings) -> Iterator[socket.socket]:
     """Bind before loading, so that a port in use is reported at once."""
-    with _naming_the_address(settings):
+    with _explain_listen_errors(settings):
         found = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)
     family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
     with socket.socket(family, kind, protocol) as listener:
         if os.name == "posix":
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        with _naming_the_address(settings):
+        with _explain_listen_errors(settings):
             listener.bind(address)
         yield listener
 

@@ -12,7 +12,7 @@ own RPC, so they never queue in the scheduler, and no layer can deduplicate or c
     _jobs        builds, as Dask tasks that start at most once
     _local       `local:N`
     _loop        the front end's event loop
-    _parcel      tasks and results on the wire
+    _payload     tasks and results on the wire
 """
 
 from adadist import MissingExtraError

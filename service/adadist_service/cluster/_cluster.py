@@ -16,7 +16,7 @@ from adadist_service.cluster import _jobs
 from adadist_service.cluster._local import local_cluster, wants_tls
 from adadist_service.cluster._loop import CLOSED, Loop
 from adadist_service.cluster._members import Members
-from adadist_service.cluster._parcel import pack, unpack
+from adadist_service.cluster._payload import pack, unpack
 from adadist_service.cluster._router import Router, Routes
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ class Cluster:
             for link in self._members.links.values():
                 if link.refused:  # Dask, which places the jobs, would use it all the same
                     raise ShardUnavailableError(
-                        f"cannot build on the worker at {link.address}: {link.trouble}"
+                        f"cannot build on the worker at {link.address}: {link.last_error}"
                     )
 
         def wait_for_workers() -> None:

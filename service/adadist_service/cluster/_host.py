@@ -15,7 +15,7 @@ from distributed.core import Status
 
 import adadist
 from adadist.shards import Shard, ShardRef
-from adadist_service.cluster._parcel import Outcome, Parcel, pack, unpack
+from adadist_service.cluster._payload import Outcome, Payload, pack, unpack
 
 READY, LOADING = "ready", "loading"  # any other state says why the shard cannot be loaded
 
@@ -67,7 +67,7 @@ def _open_warm(ref: ShardRef, threads: int) -> Shard:
     return shard
 
 
-def _run_task(shard: Shard, task: Parcel) -> Parcel:
+def _run_task(shard: Shard, task: Payload) -> Payload:
     return pack(Outcome.of(lambda: unpack(task)(shard)))
 
 
@@ -115,9 +115,9 @@ class ShardHost(WorkerPlugin):
                 self._slots[ref] = _Slot(ref, self._threads, self._loader)
         return [encode(self._slots[ref].state) for ref in refs]
 
-    async def run(self, tasks: Sequence[tuple[bytes, str, Parcel]]) -> list[Parcel] | None:
+    async def run(self, tasks: Sequence[tuple[bytes, str, Payload]]) -> list[Payload] | None:
         """The outcome of each task, or None if a shard is not here."""
-        calls: list[Callable[[], Parcel]] = []
+        calls: list[Callable[[], Payload]] = []
         for path, fingerprint, task in tasks:
             slot = self._slots.get(ShardRef(decode(path), fingerprint))
             if slot is None or slot.shard is None:
@@ -133,7 +133,7 @@ class ShardHost(WorkerPlugin):
         return [outcome for run in runs for outcome in await run]
 
 
-def _call_each(calls: list[Callable[[], Parcel]]) -> list[Parcel]:
+def _call_each(calls: list[Callable[[], Payload]]) -> list[Payload]:
     return [call() for call in calls]
 
 

@@ -24,8 +24,8 @@ from distributed.utils import sync
 import adadist
 from adadist import ShardUnavailableError
 from adadist_service.cluster._host import ShardHost, install, is_open
-from adadist_service.cluster._members import patience
-from adadist_service.cluster._parcel import Outcome
+from adadist_service.cluster._members import connect_timeout
+from adadist_service.cluster._payload import Outcome
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ def _has_ended(claim: _Claim, client: Client) -> bool:
 
 
 def _await_end(claim: _Claim, client: Client) -> None:
-    deadline = time.monotonic() + patience()
+    deadline = time.monotonic() + connect_timeout()
     while not _has_ended(claim, client):
         if time.monotonic() > deadline:
             raise ShardUnavailableError(

@@ -13,7 +13,7 @@ from distributed.core import ConnectionPool
 import adadist
 from adadist.shards import ShardRef
 from adadist_service.cluster._host import LOADING, decode, encode, install
-from adadist_service.cluster._parcel import Parcel
+from adadist_service.cluster._payload import Payload
 
 SILENCE_SECONDS = 5.0  # a worker that takes longer to renew a lease has hung
 LEASE_SECONDS = 30.0
@@ -30,7 +30,7 @@ def new_pool(connection_args: dict[str, Any]) -> ConnectionPool:
 
 
 def describe(error: BaseException) -> str:
-    """Dask wraps the telling error, such as a refused connection, in a timeout."""
+    """Dask wraps the underlying error, such as a refused connection, in a timeout."""
     while error.__cause__ is not None and str(error.__cause__):
         error = error.__cause__
     return str(error) or "no answer"
@@ -46,7 +46,7 @@ class Link:
     def __init__(self, address: str, connection_args: dict[str, Any], changed: Callable[[], None]) -> None:
         self.address = address
         self.up = False
-        self.trouble: str | None = None  # why it is not up, once that is known
+        self.last_error: str | None = None  # why it is not up, once that is known
         self.refused = False
         self.states: dict[ShardRef, str] = {}
         self._wanted: list[ShardRef] = []
@@ -54,15 +54,15 @@ class Link:
         self._pool = new_pool(connection_args)
         self._worker = self._pool(address)
         self._calls: set[asyncio.Timeout] = set()
-        self._nudge = asyncio.Event()
+        self._wake = asyncio.Event()
         self._watching = asyncio.create_task(self._watch())
 
     def want(self, refs: list[ShardRef]) -> None:
         if refs != self._wanted:
             self._wanted = refs
-            self._nudge.set()
+            self._wake.set()
 
-    async def run(self, tasks: Sequence[tuple[ShardRef, Parcel]]) -> Sequence[Parcel]:
+    async def run(self, tasks: Sequence[tuple[ShardRef, Payload]]) -> Sequence[Payload]:
         if not self.up:
             raise WorkerLostError
         message = [(encode(ref.path), ref.fingerprint, task) for ref, task in tasks]
@@ -70,7 +70,7 @@ class Link:
             async with asyncio.timeout(TASK_SECONDS) as call:
                 self._calls.add(call)
                 try:
-                    outcomes: Sequence[Parcel] | None = await self._worker.adadist_run(tasks=message)
+                    outcomes: Sequence[Payload] | None = await self._worker.adadist_run(tasks=message)
                 finally:
                     interrupted = call not in self._calls
                     self._calls.discard(call)
@@ -78,12 +78,12 @@ class Link:
             if call.expired() and not interrupted:
                 raise adadist.ShardUnavailableError(f"a shard gave no answer in {TASK_SECONDS:g} s") from None
             if not interrupted:
-                self._lose(describe(error))
+                self._mark_down(describe(error))
             raise WorkerLostError from None
         if outcomes is None:
             # Our view of its shards is stale; the next renewal restores it.
             self.states = {}
-            self._nudge.set()
+            self._wake.set()
             self._changed()
             raise WorkerLostError
         return outcomes
@@ -103,16 +103,16 @@ class Link:
     async def _watch(self) -> None:
         await self._pool
         while True:
-            self._nudge.clear()
+            self._wake.clear()
             try:
                 if self.up or await self._install():
                     await self._renew()
             except Exception as error:
-                self._lose(describe(error))
+                self._mark_down(describe(error))
             loading = LOADING in self.states.values()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_RENEW_WHILE_LOADING_SECONDS if loading else _RENEW_SECONDS):
-                    await self._nudge.wait()
+                    await self._wake.wait()
 
     async def _install(self) -> bool:
         """Tasks are pickled references to adadist's code, so only the same release may run them."""
@@ -130,7 +130,7 @@ class Link:
                 return True
             found = f"runs adadist {reply['result']}"
         self.refused = True
-        self._lose(f"it {found}; install adadist {ours} on it")
+        self._mark_down(f"it {found}; install adadist {ours} on it")
         await asyncio.sleep(_INSTALL_SECONDS)  # each attempt writes to the worker's log
         return False
 
@@ -145,15 +145,15 @@ class Link:
         if not self.up:
             logger.info("using the worker at %s", self.address)
         if not self.up or states != self.states:
-            self.up, self.trouble, self.states = True, None, states
+            self.up, self.last_error, self.states = True, None, states
             self._changed()
 
-    def _lose(self, trouble: str) -> None:
-        news = self.trouble is None
-        self.up, self.trouble, self.states = False, trouble, {}
+    def _mark_down(self, last_error: str) -> None:
+        is_new = self.last_error is None
+        self.up, self.last_error, self.states = False, last_error, {}
         self._interrupt_calls()
-        if news:
-            logger.warning("not using the worker at %s: %s", self.address, trouble)
+        if is_new:
+            logger.warning("not using the worker at %s: %s", self.address, last_error)
             self._changed()
 
     def _interrupt_calls(self) -> None:

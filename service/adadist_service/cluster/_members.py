@@ -15,7 +15,7 @@ from adadist_service.cluster._link import SILENCE_SECONDS, Link, describe, logge
 _POLL_SECONDS = 0.25
 
 
-def patience() -> float:
+def connect_timeout() -> float:
     """How long to wait for a scheduler, or for a first worker."""
     return float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
 
@@ -26,7 +26,7 @@ class Members:
     def __init__(self, address: str, connection_args: dict[str, Any]) -> None:
         self.address = address
         self.links: dict[str, Link] = {}
-        self.trouble: str | None = None  # why the scheduler cannot be reached
+        self.last_error: str | None = None  # why the scheduler cannot be reached
         self.on_change: Callable[[], None] = lambda: None
         self._connection_args = connection_args
         self._pool = new_pool(connection_args)
@@ -36,11 +36,11 @@ class Members:
 
     async def start(self) -> None:
         await self._pool
-        deadline = asyncio.get_running_loop().time() + patience()
+        deadline = asyncio.get_running_loop().time() + connect_timeout()
         while error := await self._poll():
             if isinstance(error, FatalCommClosedError) or asyncio.get_running_loop().time() > deadline:
                 raise ShardUnavailableError(
-                    f"cannot reach a Dask scheduler at {self.address}: {self.trouble}; "
+                    f"cannot reach a Dask scheduler at {self.address}: {self.last_error}; "
                     "check that it runs there, and that both ends have the same TLS settings"
                 )
             await asyncio.sleep(_POLL_SECONDS)
@@ -72,20 +72,20 @@ class Members:
     async def wait_for_workers(self) -> None:
         """Wait for one usable worker, and briefly for others that are being contacted."""
         clock = asyncio.get_running_loop().time
-        soon, deadline = clock() + SILENCE_SECONDS, clock() + patience()
+        soon, deadline = clock() + SILENCE_SECONDS, clock() + connect_timeout()
         while not self.usable():
             links = self.links.values()
             if clock() >= deadline or (links and all(link.refused for link in links)):
                 raise ShardUnavailableError(self._why_no_worker())
             await self.next_change(deadline)
-        while clock() < soon and not all(link.up or link.trouble for link in self.links.values()):
+        while clock() < soon and not all(link.up or link.last_error for link in self.links.values()):
             await self.next_change(soon)
 
     def _why_no_worker(self) -> str:
-        if self.trouble:
-            return f"lost the Dask scheduler at {self.address}: {self.trouble}"
+        if self.last_error:
+            return f"lost the Dask scheduler at {self.address}: {self.last_error}"
         for link in self.links.values():
-            return f"no worker can be used; the one at {link.address}: {link.trouble or 'no answer'}"
+            return f"no worker can be used; the one at {link.address}: {link.last_error or 'no answer'}"
         return f"no worker has joined the scheduler; start one with `dask worker {self.address}`"
 
     async def _watch(self) -> None:
@@ -94,18 +94,18 @@ class Members:
             await self._poll()
 
     async def _poll(self) -> Exception | None:
-        before, failure = (self.trouble is None, set(self.links)), None
+        before, failure = (self.last_error is None, set(self.links)), None
         try:
             async with asyncio.timeout(SILENCE_SECONDS):
                 listed = set(await self._pool(self.address).ncores())
         except Exception as error:
-            if self.trouble is None:
+            if self.last_error is None:
                 logger.warning("waiting for the scheduler at %s: %s", self.address, describe(error))
-            self.trouble, listed, failure = describe(error), set(self.usable()), error
+            self.last_error, listed, failure = describe(error), set(self.usable()), error
         else:
-            if self.trouble is not None:
+            if self.last_error is not None:
                 logger.info("reached the scheduler at %s", self.address)
-            self.trouble = None
+            self.last_error = None
         for address in self.links.keys() - listed:
             logger.warning("the worker at %s has left", address)
             closing = asyncio.create_task(self.links.pop(address).close())
@@ -113,6 +113,6 @@ class Members:
             closing.add_done_callback(self._background.discard)
         for address in listed - self.links.keys():
             self.links[address] = Link(address, self._connection_args, self.changed)
-        if before != (self.trouble is None, listed):
+        if before != (self.last_error is None, listed):
             self.changed()
         return failure

@@ -9,7 +9,7 @@ from adadist.shards import ShardRef
 from adadist_service.cluster._host import LOADING, READY
 from adadist_service.cluster._link import Link, WorkerLostError, logger
 from adadist_service.cluster._members import Members
-from adadist_service.cluster._parcel import Parcel
+from adadist_service.cluster._payload import Payload
 from adadist_service.cluster._placement import preferences
 
 # Counted from the start of an outage, not of a query, so that queued queries do not each wait in turn.
@@ -67,8 +67,8 @@ class Router:
             routes.serving, routes.problem, routes.give_up_at = {}, "the index was released", 0.0
             self._members.changed()
 
-    async def run(self, routes: Routes, tasks: Sequence[tuple[ShardRef, Parcel]]) -> list[Parcel]:
-        outcomes: dict[int, Parcel] = {}
+    async def run(self, routes: Routes, tasks: Sequence[tuple[ShardRef, Payload]]) -> list[Payload]:
+        outcomes: dict[int, Payload] = {}
 
         async def ask(link: Link, numbers: list[int]) -> None:
             try:
@@ -132,5 +132,5 @@ class Router:
         elif self._members.usable():
             cause = "they are being loaded on other workers"
         else:
-            cause = "the scheduler does not answer" if self._members.trouble else "no worker can be used"
+            cause = "the scheduler does not answer" if self._members.last_error else "no worker can be used"
         routes.problem = f"{missing} of {len(routes.refs)} shards cannot be reached: {cause}"

@@ -45,7 +45,7 @@ class StoredArray(ABC):
         return chunk
 
 
-class HeldArray(StoredArray):
+class InMemoryArray(StoredArray):
     """An array that is in memory already, dense or sparse."""
 
     def __init__(self, array: Any) -> None:
@@ -57,7 +57,7 @@ class HeldArray(StoredArray):
             yield rows if isinstance(rows, np.ndarray) else rows.toarray()
 
 
-class Bundle(Table):
+class ArrayTable(Table):
     """The array that holds the vectors, and as further columns the 1-D arrays of the same length."""
 
     def __init__(self, name: str, format: str, arrays: Mapping[str, StoredArray], options: Options) -> None:
@@ -138,8 +138,8 @@ class Bundle(Table):
                 yield Batch(last - first, numbers, dict(fields), locate)
 
 
-def bare(name: str, format: str, array: StoredArray) -> Bundle:
+def unnamed_array_table(name: str, format: str, array: StoredArray) -> ArrayTable:
     """A file that is one array with no name."""
-    table = Bundle(name, format, {"column1": array}, Options())
+    table = ArrayTable(name, format, {"column1": array}, Options())
     table.has_names = False
     return table

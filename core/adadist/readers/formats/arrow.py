@@ -50,7 +50,7 @@ class ArrowTable(Table):
             indexes = (schema.pandas_metadata or {}).get("index_columns", [])
         except ValueError as error:
             raise source.damaged(error) from None
-        self._range = next((index for index in indexes if _is_telling_range(index, self._count)), None)
+        self._range = next((index for index in indexes if _is_meaningful_range(index, self._count)), None)
         first = self._head(1) or _columns(schema.empty_table())
         matrices = [_numbers_or_none(values) for values in first.values()]
         first = self._head(sample_size(sum(1 if it is None else it.size for it in matrices))) or first
@@ -129,7 +129,7 @@ class ArrowTable(Table):
             ) from None
 
 
-def _is_telling_range(index: Any, count: int) -> bool:
+def _is_meaningful_range(index: Any, count: int) -> bool:
     """pandas stores an evenly spaced index, such as ids from 1, as a description and not as a column."""
     if not isinstance(index, dict) or index.get("kind") != "range":
         return False

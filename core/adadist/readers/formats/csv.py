@@ -35,7 +35,7 @@ from adadist.readers.table.vectors import Locate, shown
 
 _INTEGER = re.compile(r"[-+]?\d{1,19}")
 _CODE = re.compile(r"[-+]?(?:0\d+|\d{20,})|\+\d{7,}")  # 007 or a telephone number: text, though all digits
-_TRUTHS = {"true": True, "false": False}
+_BOOLEANS = {"true": True, "false": False}
 _JOINER = "\x1f"
 _SAMPLE_CHARACTERS = 1 << 19
 
@@ -48,7 +48,7 @@ class DelimitedTable(TextTable):
         if not rows:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
         titles, self.has_names = find_header(rows, options.header, self.name)
-        self._has_hollow_rows = False
+        self._has_empty_rows = False
         self._skipped = titles + self.has_names
         data = rows[self._skipped :]
         header = self._header(rows[titles], data)
@@ -56,7 +56,7 @@ class DelimitedTable(TextTable):
         self._decimal = options.decimal or csv_dialect.find_decimal(data, self._delimiter)
         self._row_characters = sum(len(cell) + 1 for row in data for cell in row) / len(data) if data else 1
         self._count = len(data) if is_whole_file else None
-        self._judge_columns(header, [row for row in data if len(row) >= self._width])
+        self._infer_columns(header, [row for row in data if len(row) >= self._width])
         if self._delimiter != csv_dialect.WHOLE_LINE:
             self.notes.append(
                 f"separated by {csv_dialect.SEPARATORS.get(self._delimiter, shown(self._delimiter))}"
@@ -71,7 +71,7 @@ class DelimitedTable(TextTable):
                 "taken for a title. If it is a header or a vector, correct it"
             )
         for row, cells in enumerate(data):
-            self._fitted(cells, self.locate, row)
+            self._checked_width(cells, self.locate, row)
 
     def _first_rows(self) -> tuple[list[Row], bool]:
         rows: list[Row] = []
@@ -97,7 +97,7 @@ class DelimitedTable(TextTable):
         )
         return ["", *names] if is_short and has_row_names else names
 
-    def _judge_columns(self, header: list[str], data: Sequence[Row]) -> None:
+    def _infer_columns(self, header: list[str], data: Sequence[Row]) -> None:
         unnamed = positional_names(len(header))
         names = distinct_names(
             name or ("index" if at == 0 else unnamed[at]) for at, name in enumerate(header)
@@ -121,8 +121,8 @@ class DelimitedTable(TextTable):
     def _column(self, name: str, cells: list[str], is_index: bool) -> Column:
         present = [cell for cell in cells if cell.casefold() not in MISSING]
         numbers = [cell for cell in present if looks_like_number(cell)]
-        if present and all(cell.casefold() in _TRUTHS for cell in present):
-            self._kinds[name] = "truth"
+        if present and all(cell.casefold() in _BOOLEANS for cell in present):
+            self._kinds[name] = "boolean"
         elif present and len(numbers) == len(present) and not any(map(_CODE.fullmatch, numbers)):
             self._kinds[name] = "number"
         if not numbers or 2 * len(numbers) < len(present):
@@ -133,16 +133,16 @@ class DelimitedTable(TextTable):
         return Column(name, "number", [0.5 if value is None else value for value in sample], is_index)
 
     def _records(self) -> Generator[Record, None, None]:
-        hollow: list[int] = []
+        empty_rows: list[int] = []
         record = None
         is_below_title = self._skipped > 0 and not self.has_names
-        with closing(csv_dialect.records(self._text, self._delimiter, hollow)) as records:
+        with closing(csv_dialect.records(self._text, self._delimiter, empty_rows)) as records:
             for _ in itertools.islice(records, self._skipped):
-                hollow.clear()
+                empty_rows.clear()
             for record in records:
-                if hollow and not is_below_title:
-                    self._question_hollow_row(hollow[0])
-                hollow.clear()
+                if empty_rows and not is_below_title:
+                    self._report_empty_row(empty_rows[0])
+                empty_rows.clear()
                 is_below_title = False
                 yield record
         if record is not None and self.has_names:
@@ -153,16 +153,16 @@ class DelimitedTable(TextTable):
                     "it became a point"
                 )
 
-    def _question_hollow_row(self, line: int) -> None:
+    def _report_empty_row(self, line: int) -> None:
         """Bare separators are a spreadsheet's blank row, but also how pandas writes a vector of NaN."""
         problem = f"{self.name}, line {line}: every cell of the row is empty"
         if all(column.kind != "other" and not column_names.is_id(column.name) for column in self.columns):
             raise InputError(f"{problem}. Fill it in, or remove it; later rows' numbers will then move up")
-        if not self._has_hollow_rows:
-            self._has_hollow_rows = True
+        if not self._has_empty_rows:
+            self._has_empty_rows = True
             warn(f"{problem}. Such rows were passed over")
 
-    def _fitted(self, cells: Row, locate: Locate, row: int) -> Row:
+    def _checked_width(self, cells: Row, locate: Locate, row: int) -> Row:
         if len(cells) < self._width or any(cell.strip() for cell in cells[self._width :]):
             raise InputError(
                 f"{locate(row)}: the row has {len(cells)} cells where the "
@@ -190,7 +190,7 @@ class DelimitedTable(TextTable):
                 texts.append(numbers.replace(delimiter, joiner))
                 rests.append([before[at] if at < first else after[at - end] for at in others])
             else:
-                cells = self._fitted(cells_of(row, delimiter), locate, position)
+                cells = self._checked_width(cells_of(row, delimiter), locate, position)
                 texts.append(joiner.join(cells[first:end] if is_run else [cells[at] for at in wanted]))
                 rests.append([cells[at] for at in others])
         block = None
@@ -205,8 +205,8 @@ class DelimitedTable(TextTable):
         return Batch(len(rows), block, fields, locate)
 
     def _converter(self, kind: str | None) -> Callable[[str], Any]:
-        if kind == "truth":
-            return lambda cell: None if cell.casefold() in MISSING else _TRUTHS.get(cell.casefold(), cell)
+        if kind == "boolean":
+            return lambda cell: None if cell.casefold() in MISSING else _BOOLEANS.get(cell.casefold(), cell)
         return self._number if kind == "number" else lambda cell: cell or None
 
     def _number(self, cell: str) -> Any:

@@ -25,12 +25,12 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 Row = list[str]
 
 
-def records(text: Text, delimiter: str, hollow: list[int] | None = None) -> Generator[Record, None, None]:
+def records(text: Text, delimiter: str, empty_rows: list[int] | None = None) -> Generator[Record, None, None]:
     """Rows that are not blank: as one string where nothing is quoted, which is far quicker, else as cells.
 
-    The lines of rows whose cells are all empty are added to `hollow`.
+    The lines of rows whose cells are all empty are added to `empty_rows`.
     """
-    hollow = [] if hollow is None else hollow
+    empty_rows = [] if empty_rows is None else empty_rows
     if csv.field_size_limit() < _LONGEST_CELL:
         csv.field_size_limit(_LONGEST_CELL)
     blank = f" \t\n\r\x1a{delimiter}"
@@ -42,7 +42,7 @@ def records(text: Text, delimiter: str, hollow: list[int] | None = None) -> Gene
                 line[0] == "`" and delimiter != WHOLE_LINE and _FENCE.fullmatch(line)
             ):
                 if delimiter in line and delimiter not in " \n":
-                    hollow.append(number)
+                    empty_rows.append(number)
                 continue
             if delimiter == "," and "[" in line and '"' not in line:
                 line = _BARE_LIST.sub(r'"\1"', line)
@@ -55,7 +55,7 @@ def records(text: Text, delimiter: str, hollow: list[int] | None = None) -> Gene
                 if any(cells):
                     yield number, cells
                 else:
-                    hollow.append(number)
+                    empty_rows.append(number)
                 number += used - 1
 
 
@@ -113,7 +113,7 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 
 def find_delimiter(text: Text) -> str:
-    """The separator that gives even rows with a telling header, or else with the most numbers."""
+    """The separator that gives even rows with a recognised header, or else with the most numbers."""
     scores: dict[str, tuple[bool, int, int]] = {}
     for delimiter in SEPARATORS:
         if delimiter == " " and any(is_named or numeric for is_named, numeric, _ in scores.values()):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
-from adadist.readers.formats.array_table import Bundle, Chunks, Spans, StoredArray
+from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
 from adadist.readers.table.values import plain
@@ -57,7 +57,7 @@ def open_hdf5(source: Source, options: Options) -> Table:
     with _opened(source) as file:
         file.visititems(visit)
         distance = plain(file.attrs.get("distance"))
-    table = Bundle(source.name, "HDF5", arrays, options)
+    table = ArrayTable(source.name, "HDF5", arrays, options)
     if isinstance(distance, str):
         advice = f" (--metric {_METRICS[distance]})" if distance in _METRICS else ""
         table.notes.append(f"made for the distance {shown(distance)}{advice}")

@@ -9,7 +9,7 @@ from adadist.readers.table.base import positional_names
 from adadist.readers.table.vectors import is_number, shown
 
 Path = tuple[str | int, ...]
-_ENVELOPES = ("metadata", "metadatas", "payload", "_source")
+_METADATA_KEYS = ("metadata", "metadatas", "payload", "_source")
 
 
 def is_vector(value: Any) -> bool:
@@ -34,12 +34,12 @@ def flat_record(value: Any, nested: list[Path]) -> dict[str, Any]:
         return dict(zip(positional_names(len(value)), value, strict=True)) if is_row else {"column1": value}
     for path in nested:
         value[".".join(map(str, path))] = _pop(value, path)
-    for envelope in _ENVELOPES:
-        if isinstance(value.get(envelope), dict):
-            for key, item in value.pop(envelope).items():
-                value[f"{envelope}.{key}" if key in value else key] = item
-        elif value.get(envelope, ...) is None:
-            del value[envelope]
+    for container in _METADATA_KEYS:
+        if isinstance(value.get(container), dict):
+            for key, item in value.pop(container).items():
+                value[f"{container}.{key}" if key in value else key] = item
+        elif value.get(container, ...) is None:
+            del value[container]
     return value
 
 

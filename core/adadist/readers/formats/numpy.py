@@ -8,7 +8,14 @@ import numpy as np
 from numpy.lib import format as npy
 
 from adadist.common.errors import InputError
-from adadist.readers.formats.array_table import Bundle, Chunks, HeldArray, Spans, StoredArray, bare
+from adadist.readers.formats.array_table import (
+    ArrayTable,
+    Chunks,
+    InMemoryArray,
+    Spans,
+    StoredArray,
+    unnamed_array_table,
+)
 from adadist.readers.formats.raw import RawArray
 from adadist.readers.formats.source import Source
 from adadist.readers.schema import column_names
@@ -50,7 +57,7 @@ def _sparse(source: Source) -> StoredArray:
             matrix.check_format()
         except (ValueError, KeyError, NotImplementedError) as error:
             raise source.damaged(error) from None
-    return HeldArray(matrix)
+    return InMemoryArray(matrix)
 
 
 def _stored(source: Source) -> StoredArray:
@@ -74,8 +81,8 @@ def _stored(source: Source) -> StoredArray:
 def open_npy(source: Source, options: Options) -> Table:
     array = _stored(source)
     if array.dtype.names is None:
-        return bare(source.name, "NumPy .npy", array)
-    return Bundle(
+        return unnamed_array_table(source.name, "NumPy .npy", array)
+    return ArrayTable(
         source.name, "NumPy .npy", {name: _Field(array, name) for name in array.dtype.names}, options
     )
 
@@ -84,7 +91,7 @@ def open_npz(source: Source, options: Options) -> Table:
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
     if {"format", "shape", "data"} <= members.keys():
-        return bare(source.name, "SciPy sparse .npz", _sparse(source))
+        return unnamed_array_table(source.name, "SciPy sparse .npz", _sparse(source))
     arrays = {}
     for key, member in members.items():
         try:
@@ -97,4 +104,4 @@ def open_npz(source: Source, options: Options) -> Table:
             if is_id or is_vector or len(members) == 1:
                 raise
             warn(f"{error}. It was left out")
-    return Bundle(source.name, "NumPy .npz", arrays, options)
+    return ArrayTable(source.name, "NumPy .npz", arrays, options)

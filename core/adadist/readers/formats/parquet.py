@@ -23,7 +23,7 @@ def parquet_batches(file: Any, start: int, stop: int, size: int) -> Iterator[tup
         if end <= start or position >= stop or not facts.num_rows:
             continue
         if is_wide and facts.total_byte_size > _LARGE_GROUP_BYTES:
-            batches = _through_disk(file, group, max(0, start - position), stop - position, size)
+            batches = _spilled_batches(file, group, max(0, start - position), stop - position, size)
             position = max(start, position)
         else:
             batches = file.iter_batches(size, row_groups=[group], use_threads=False)
@@ -32,7 +32,7 @@ def parquet_batches(file: Any, start: int, stop: int, size: int) -> Iterator[tup
             position += len(batch)
 
 
-def _through_disk(file: Any, group: int, start: int, stop: int, size: int) -> Iterator[Any]:
+def _spilled_batches(file: Any, group: int, start: int, stop: int, size: int) -> Iterator[Any]:
     """Unpack a row group's columns a few at a time into temporary files, and map those side by side."""
     whole = file.schema_arrow
     names = whole.names

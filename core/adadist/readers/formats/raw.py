@@ -1,4 +1,4 @@
-"""Arrays stored as plain bytes after a short header: IDX, .fvecs and .fbin with their kin."""
+"""Arrays stored as plain bytes after a short header: IDX, .fvecs and .fbin and their variants."""
 
 import math
 import struct
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers.formats.array_table import Chunks, Spans, StoredArray, bare
+from adadist.readers.formats.array_table import Chunks, Spans, StoredArray, unnamed_array_table
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
 from adadist.readers.table.vectors import ragged
@@ -118,15 +118,19 @@ def open_idx(source: Source, options: Options) -> Table:
     if zeros or kind not in IDX_TYPES:
         raise source.damaged("it does not begin as an IDX file does")
     shape = _header(source, f">4x{axes}I")
-    return bare(source.name, "IDX", RawArray(source, 4 + 4 * axes, shape, np.dtype(IDX_TYPES[kind])))
+    return unnamed_array_table(
+        source.name, "IDX", RawArray(source, 4 + 4 * axes, shape, np.dtype(IDX_TYPES[kind]))
+    )
 
 
 def open_vecs(source: Source, options: Options) -> Table:
     assert options.format is not None
-    return bare(source.name, options.format, _PrefixedRows(source, np.dtype(VECS_TYPES[options.format])))
+    return unnamed_array_table(
+        source.name, options.format, _PrefixedRows(source, np.dtype(VECS_TYPES[options.format]))
+    )
 
 
 def open_bin(source: Source, options: Options) -> Table:
     assert options.format is not None
     array = RawArray(source, 8, _header(source, "<II"), np.dtype(BIN_TYPES[options.format]))
-    return bare(source.name, options.format, array)
+    return unnamed_array_table(source.name, options.format, array)

@@ -13,7 +13,7 @@ from adadist.common.errors import InputError
 from adadist.readers.formats.raw import BIN_TYPES, IDX_TYPES, VECS_TYPES
 from adadist.readers.formats.source import Source
 from adadist.readers.formats.text import Text, marked_encoding
-from adadist.readers.formats.word2vec import BINARY_HEADER, looks_like_words
+from adadist.readers.formats.word2vec import BINARY_HEADER, looks_like_word2vec
 from adadist.readers.table.base import Options, Table, listed
 from adadist.readers.table.vectors import shown
 
@@ -32,8 +32,8 @@ _READERS = {
     "arrow": "arrow.ArrowTable",
     "json": "json.JsonTable",
     "csv": "csv.DelimitedTable",
-    "word2vec": "word2vec.WordsTable",
-    "word2vec-binary": "word2vec.BinaryWordsTable",
+    "word2vec": "word2vec.Word2VecTable",
+    "word2vec-binary": "word2vec.BinaryWord2VecTable",
 }
 _ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "glove": "word2vec", "vec": "word2vec"}
 _ALIASES |= {"h5": "hdf5", "feather": "arrow", "ipc": "arrow", "arrows": "arrow", "pq": "parquet"}
@@ -48,7 +48,7 @@ _PICKLE = (
     "is a pickle, which could run code and is never loaded. Save the vectors with numpy.save or as Parquet"
 )
 _SPREADSHEET = "is a spreadsheet workbook. Save the sheet as CSV"
-_REFUSALS = {
+_UNSUPPORTED = {
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run: git lfs pull",
     b"\xd0\xcf\x11\xe0": _SPREADSHEET,
     b"\x28\xb5\x2f\xfd": "is compressed with Zstandard. Unpack it first: zstd -d",
@@ -146,7 +146,7 @@ def detect(source: Source, options: Options) -> str:
             return kind
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz"
-    for magic, refusal in _REFUSALS.items():
+    for magic, refusal in _UNSUPPORTED.items():
         # A count or a length at the start of these formats may look like any short signature.
         if head.startswith(magic) and (
             len(magic) > 8 or named not in (*VECS_TYPES, *BIN_TYPES, "safetensors")
@@ -177,4 +177,4 @@ def _text_format(text: Text, head: bytes, named: str, options: Options) -> str:
         return "csv"
     if named != "csv" and re.match(r'\{\s*"|\[\s*[\[{"]|\[\s*[-+.\deE]+\s*[,\]]', start):
         return "json"
-    return "word2vec" if looks_like_words(text) else "csv"
+    return "word2vec" if looks_like_word2vec(text) else "csv"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
-from adadist.readers.formats.array_table import Bundle, Chunks, Spans, StoredArray
+from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
 from adadist.readers.table.vectors import shown
@@ -62,4 +62,4 @@ def open_safetensors(source: Source, options: Options) -> Table:
         tensors = {
             key: _Tensor(source, key, tuple(it.get_shape()), it.get_dtype()) for key, it in slices.items()
         }
-    return Bundle(source.name, "safetensors", tensors, options)
+    return ArrayTable(source.name, "safetensors", tensors, options)

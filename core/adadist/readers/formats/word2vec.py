@@ -31,7 +31,7 @@ def _first_lines(text: Text) -> list[str]:
         return [line for _, line in itertools.islice(lines, 30)]
 
 
-def _promise(lines: Sequence[str]) -> tuple[int, int] | None:
+def _declared_shape(lines: Sequence[str]) -> tuple[int, int] | None:
     """The header's count and dimension, if the first line is one and not a row of two numbers."""
     header = _HEADER.fullmatch(lines[0]) if lines else None
     if header is None or len(lines) < 2:
@@ -41,9 +41,9 @@ def _promise(lines: Sequence[str]) -> tuple[int, int] | None:
     return (int(header[1]), int(header[2])) if is_header else None
 
 
-def looks_like_words(text: Text) -> bool:
+def looks_like_word2vec(text: Text) -> bool:
     lines = _first_lines(text)
-    if _promise(lines):
+    if _declared_shape(lines):
         return True
     rows = [_GAP.split(line) for line in lines if "\t" not in line]
     fitting = [
@@ -64,17 +64,17 @@ def _columns(dimension: int) -> list[Column]:
     return [Column("word", "other", ["word"]), Column("vector", "list", [np.zeros(dimension)])]
 
 
-class WordsTable(TextTable):
+class Word2VecTable(TextTable):
     def __init__(self, source: Source, options: Options) -> None:
         super().__init__(Text(source, options.encoding), "GloVe text")
         lines = _first_lines(self._text)
         if not lines:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
-        self._promised = None
+        self._declared_count = None
         self._dimension = len(_GAP.split(lines[0])) - 1
-        if promise := _promise(lines):
+        if declared := _declared_shape(lines):
             self.format, lines = "word2vec text", lines[1:]
-            self._promised, self._dimension = promise
+            self._declared_count, self._dimension = declared
         if not 0 < self._dimension <= 1 << 24:
             raise InputError(f"{self.name} does not hold a word and its numbers on each line. Check --format")
         self._row_characters = sum(len(line) + 1 for line in lines) / len(lines)
@@ -82,21 +82,21 @@ class WordsTable(TextTable):
 
     def estimated_count(self) -> int:
         return (
-            min(self._promised, 2 * super().estimated_count())
-            if self._promised
+            min(self._declared_count, 2 * super().estimated_count())
+            if self._declared_count
             else super().estimated_count()
         )
 
     def _records(self) -> Generator[Record, None, None]:
         count = 0
         with closing(_lines(self._text)) as lines:
-            for record in itertools.islice(lines, self._promised is not None, None):
+            for record in itertools.islice(lines, self._declared_count is not None, None):
                 count += 1
                 yield record
-        if self._promised not in (None, count):
+        if self._declared_count not in (None, count):
             raise InputError(
                 f"{self.name}, row {count}: the file ends, "
-                f"but its first line promises {self._promised} vectors. "
+                f"but its first line promises {self._declared_count} vectors. "
                 "It may be cut off; if you changed it on purpose, correct or remove the first line"
             )
 
@@ -105,13 +105,13 @@ class WordsTable(TextTable):
         for position, row in enumerate(rows):
             word, _, numbers = row.partition(" ")
             if numbers.count(" ") != self._dimension - 1 or "\t" in row:
-                word, numbers = self._split_with_care(row, locate, position)
+                word, numbers = self._split_irregular(row, locate, position)
             words.append(word)
             texts.append(numbers)
         block = parse_rows(texts, None, self._dimension, locate) if layout.vector else None
         return Batch(len(rows), block, {"word": words}, locate)
 
-    def _split_with_care(self, row: str, locate: Locate, position: int) -> tuple[str, str]:
+    def _split_irregular(self, row: str, locate: Locate, position: int) -> tuple[str, str]:
         """GloVe has words with spaces, such as ". . ."; one that ends in a number is a row too long."""
         cells = _GAP.split(row)
         word, numbers = cells[: -self._dimension], cells[-self._dimension :]
@@ -120,7 +120,7 @@ class WordsTable(TextTable):
         return " ".join(word), " ".join(numbers)
 
 
-class BinaryWordsTable(Table):
+class BinaryWord2VecTable(Table):
     """word2vec's binary form: the header line, then each word, a space and its float32 numbers."""
 
     def __init__(self, source: Source, options: Options) -> None:

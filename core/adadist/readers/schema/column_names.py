@@ -1,4 +1,4 @@
-"""What columns' names say about their part, and how the user names columns."""
+"""What columns' names say about their role, and how the user names columns."""
 
 import fnmatch
 import re

@@ -22,7 +22,7 @@ class TableDataset(Dataset):
         own = set(table.names)
         self._spelling = {key: name for key, name in (spelling or {}).items() if name not in own}
         self._check_first_rows()
-        # The samples have served, and would travel with every pickle.
+        # The samples are no longer needed, and would travel with every pickle.
         table.columns = [replace(column, sample=()) for column in table.columns]
 
     def count(self) -> int:

@@ -1,4 +1,4 @@
-"""Give each column its part: vector, id or metadata."""
+"""Give each column its role: vector, id or metadata."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Find the vector among a table's columns. An id or a label never becomes a dimension in silence."""
+"""Find the vector among a table's columns. An id or a label never becomes a dimension without a warning."""
 
 import re
 from collections import Counter
@@ -32,7 +32,7 @@ def find_vector(table: Table, columns: list[Column]) -> list[Column]:
         )
     if table.has_names and 2 * len(series) > len(numbers):
         return _take_series(table, numbers, series)
-    _question_whole_numbers(table, numbers)
+    _check_whole_numbers(table, numbers)
     if blank := [it.name for it in free if not it.sample and it.kind == "other" and it.name not in series]:
         warn(f"{table.name}: {listed(blank)} starts with no values, so it is metadata and not a dimension")
     if mixed := [it.name for it in free if it.name not in series and _is_partly_numeric(it)]:
@@ -131,7 +131,7 @@ def _take_series(table: Table, numbers: list[Column], series: set[str]) -> list[
     return ordered
 
 
-def _question_whole_numbers(table: Table, numbers: list[Column]) -> None:
+def _check_whole_numbers(table: Table, numbers: list[Column]) -> None:
     """Refuse, or at least point out, a column that may be an id or a label despite its name."""
     if len(numbers) < 2:
         return

@@ -34,7 +34,7 @@ def require_real(dtype: np.dtype[Any], subject: str) -> None:
         raise InputError(f"{subject} holds {kind}; vectors must be real numbers")
 
 
-class Sliced(Dataset):
+class SlicedDataset(Dataset):
     """Reads `source[first:last]` block by block, so that nothing is copied whole."""
 
     def __init__(self, source: Any, shape: Sequence[int]) -> None:
@@ -55,7 +55,7 @@ class Sliced(Dataset):
         return np.asarray(rows).reshape(len(rows), self.dimension)
 
 
-class Sparse(Sliced):
+class SparseDataset(SlicedDataset):
     def __init__(self, matrix: Any) -> None:
         require_real(matrix.dtype, "the set of vectors")
         super().__init__(matrix.tocsr(), matrix.shape)
@@ -64,7 +64,7 @@ class Sparse(Sliced):
         return np.asarray(rows.toarray())
 
 
-class Listed(Sliced):
+class ListDataset(SlicedDataset):
     def __init__(self, rows: Sequence[Any]) -> None:
         if len(rows) and (rows[0] is None or isinstance(rows[0], str | bytes | dict)):
             raise InputError(f"row 0: the vector is {shown(rows[0])}, not a list of numbers")

@@ -1,4 +1,4 @@
-"""Every format is read as a table: named columns, a sample to judge them by, and batches of rows."""
+"""Every format is read as a table: named columns, a sample of their values, and batches of rows."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -64,7 +64,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """Each column's part. `vector` is one list column if `packed`, else one column a dimension."""
+    """Each column's role. `vector` is one list column if `packed`, else one column a dimension."""
 
     vector: tuple[str, ...] = ()
     packed: bool = False
@@ -160,7 +160,7 @@ def as_vector(value: Any) -> NDArray[np.float64] | None:
 
 
 def column_of(name: str, values: Iterable[Any], is_frame_index: bool = False) -> Column:
-    """Judge a column by most of its sample, so that a bad cell is an error and no reason to omit it."""
+    """Infer a column's kind from most of its sample, so that a bad cell is an error and no reason to omit it."""
     present = [value for value in values if value is not None and not _is_nan(value)]
     numbers = [value for value in present if is_number(value) and not isinstance(value, bool | np.bool_)]
     if numbers and 2 * len(numbers) >= len(present):

@@ -31,7 +31,7 @@ class Quota:
             self._held[owner] = held
 
 
-class Claim:
+class Reservation:
     """One request's part of a quota, given back when the `with` block ends."""
 
     def __init__(self, quota: Quota, owner: Hashable) -> None:
@@ -47,7 +47,7 @@ class Claim:
                 self._quota._adjust(self._owner, amount - self._amount)
                 self._amount, self.peak = amount, max(self.peak, amount)
 
-    def __enter__(self) -> "Claim":
+    def __enter__(self) -> "Reservation":
         return self
 
     def __exit__(self, *_: object) -> None:

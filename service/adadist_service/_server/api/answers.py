@@ -3,10 +3,10 @@
 from collections import deque
 from typing import Any
 
-from adadist_service._server.admission.quota import Claim
+from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api import encoding, requests
-from adadist_service._server.api.encoding import Output, Rounding
-from adadist_service._server.api.query import Pick, Query
+from adadist_service._server.api.encoding import AnswerBuffer, Rounding
+from adadist_service._server.api.query import Query, SelectQuery
 from adadist_service._server.problems import Problem
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
@@ -24,12 +24,12 @@ def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
     values_each = index.count * (3 if request.bounds else 1)
     query.expect(values_each, _BASE64_BYTES if as_base64 else _SHORT_BYTES if may_shorten else _FULL_BYTES)
 
-    def write(result: Any, pick: Pick) -> Steps[None]:
+    def write(result: Any, select: SelectQuery) -> Steps[None]:
         columns: list[tuple[bytes, Any, Rounding]] = [(b"distances", result.values, "nearest")]
         if request.bounds:
             columns += [(b"lower", result.lower, "down"), (b"upper", result.upper, "up")]
         # One form for all three, or rounding could put an estimate outside its own bounds.
-        fits = (as_base64 or may_shorten) and all(encoding.fits_float32(pick(c)) for _, c, _ in columns)
+        fits = (as_base64 or may_shorten) and all(encoding.fits_float32(select(c)) for _, c, _ in columns)
         if as_base64 and not fits:
             raise Problem(
                 422, "beyond_float32", 'a distance does not fit float32; ask for "encoding": "float"'
@@ -37,12 +37,12 @@ def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
         for name, column, rounding in columns:
             out.write(b',"%s":' % name)
             if as_base64:
-                yield from encoding.write_base64(out, pick(column), rounding)
+                yield from encoding.write_base64(out, select(column), rounding)
             elif fits:
-                yield from encoding.write_decimals(out, pick(column), rounding)
+                yield from encoding.write_decimals(out, select(column), rounding)
             else:
-                encoding.check_finite(pick(column))
-                yield from encoding.write_decimals(out, pick(column), None)
+                encoding.check_finite(select(column))
+                yield from encoding.write_decimals(out, select(column), None)
 
     yield from query.answer_each(
         lambda q, share: index.distances(q, epsilon, share), write, (epsilon, delta), index.count
@@ -62,9 +62,9 @@ def search(query: Query[requests.SearchOptions]) -> Steps[None]:
     query.expect(k * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
     yield from query.answer_each(
         lambda q, share: query.index.search(q, k, epsilon, share, filter=request.filter),
-        lambda result, pick: _write_neighbours(query.out, result, pick),
+        lambda result, select: _write_neighbours(query.out, result, select),
         (epsilon, delta),
-        k * 128,  # a neighbour's Python objects weigh as much as this many floats
+        k * 128,  # a neighbour's Python objects take as much memory as this many floats
     )
 
 
@@ -115,9 +115,11 @@ def density(query: Query[requests.DensityRequest]) -> Steps[None]:
     )
 
 
-def ids(service: Service, page: requests.IdsPage, body: bytearray, memory: Claim) -> Steps[deque[bytes]]:
+def ids(
+    service: Service, page: requests.IdsPage, body: bytearray, memory: Reservation
+) -> Steps[deque[bytes]]:
     body.clear()
-    out = Output(memory)
+    out = AnswerBuffer(memory)
     with service.indexes.lease() as index:
         found = index.ids(min(page.offset, index.count), page.limit)
         out.write(encoding.dumps({"count": index.count, "index": index.fingerprint})[:-1] + b',"ids":')
@@ -133,8 +135,8 @@ def _write_small(query: Query[Any], result: Any, **fields: object) -> Steps[None
     yield
 
 
-def _write_neighbours(out: Output, result: Any, pick: Pick) -> Steps[None]:
-    rows, names, lengths, metadata = map(pick, (result.rows, result.ids, result.distances, result.metadata))
+def _write_neighbours(out: AnswerBuffer, result: Any, select: SelectQuery) -> Steps[None]:
+    rows, names, lengths, metadata = map(select, (result.rows, result.ids, result.distances, result.metadata))
     encoding.check_finite(lengths)
 
     def neighbours(part: slice) -> list[dict[str, Any]]:

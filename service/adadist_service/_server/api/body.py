@@ -21,7 +21,7 @@ _TOKENS_A_STEP = 2048
 
 
 @dataclass(frozen=True)
-class Span:
+class UnparsedVector:
     """A list or string in the body, not yet parsed."""
 
     body: bytearray
@@ -30,7 +30,7 @@ class Span:
 
 
 def parse_body(body: bytearray, settings: Settings) -> Steps[dict[str, Any]]:
-    """The request's fields, with each vector left as a `Span`."""
+    """The request's fields, with each vector left as a `UnparsedVector`."""
     room = (64 << 10) + 100 * settings.max_filter_values + 256 * settings.max_batch
     rest = bytearray()
     located: dict[str, Any] = {}
@@ -84,7 +84,7 @@ def _value_start(body: bytearray, after_key: int) -> int | None:
     return start if body.startswith(b":", colon) and body.startswith((b"[", b'"'), start) else None
 
 
-def _locate_vector(body: bytearray, start: int, name: str) -> Span:
+def _locate_vector(body: bytearray, start: int, name: str) -> UnparsedVector:
     is_list = body.startswith(b"[", start)
     stop = body.find(b"]" if is_list else b'"', start + 1) + 1
     if not stop:
@@ -93,11 +93,11 @@ def _locate_vector(body: bytearray, start: int, name: str) -> Span:
         raise invalid(f"{name} must be a flat list of numbers; several go in 'vectors', on a batch route")
     if is_list and max(body.find(b'"', start, stop), body.find(b"{", start, stop)) >= 0:
         raise invalid(f"{name} must hold only numbers, not strings or objects")
-    return Span(body, start, stop)
+    return UnparsedVector(body, start, stop)
 
 
-def _locate_vectors(body: bytearray, start: int, settings: Settings) -> tuple[list[Span], int]:
-    spans: list[Span] = []
+def _locate_vectors(body: bytearray, start: int, settings: Settings) -> tuple[list[UnparsedVector], int]:
+    spans: list[UnparsedVector] = []
     position = _skip_space(body, start + 1)
     if body.startswith(b"[", start) and body.startswith(b"]", position):
         return spans, position + 1

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from adadist_service._server.admission.quota import Claim
+from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.problems import Problem, too_large
 from adadist_service._server.runtime.scheduler import Steps
 
@@ -26,10 +26,10 @@ _SMALLEST, _LARGEST = 2 * float(_FLOAT32.tiny), float(_FLOAT32.max) / 2
 SHORT_DIGITS_EPSILON = 1e-3
 
 
-class Output:
+class AnswerBuffer:
     """An answer's bytes, counted against the server's memory."""
 
-    def __init__(self, memory: Claim) -> None:
+    def __init__(self, memory: Reservation) -> None:
         self._memory = memory
         self._pieces: deque[bytes] = deque()
         self._pending: list[bytes] = []
@@ -87,7 +87,7 @@ def votes_by_text(votes: Mapping[Any, float]) -> dict[str, float]:
     return plain if len(plain) == len(votes) else {dumps(label).decode(): n for label, n in votes.items()}
 
 
-def write_items(out: Output, count: int, items: Callable[[slice], list[Any]]) -> Steps[None]:
+def write_items(out: AnswerBuffer, count: int, items: Callable[[slice], list[Any]]) -> Steps[None]:
     """A JSON list whose items are made a few at a time."""
     out.write(b"[")
     for start in range(0, count, _PIECE_ITEMS):
@@ -125,7 +125,7 @@ def to_float32(values: NDArray[np.float64], rounding: Rounding) -> NDArray[np.fl
     return rounded
 
 
-def write_decimals(out: Output, values: NDArray[np.float64], rounding: Rounding | None) -> Steps[None]:
+def write_decimals(out: AnswerBuffer, values: NDArray[np.float64], rounding: Rounding | None) -> Steps[None]:
     """A JSON list: of float32's shorter digits if `rounding` is given, else at full precision."""
     out.write(b"[")
     for start in range(0, len(values), _PIECE_VALUES):
@@ -137,7 +137,7 @@ def write_decimals(out: Output, values: NDArray[np.float64], rounding: Rounding 
     out.write(b"]")
 
 
-def write_base64(out: Output, values: NDArray[np.float64], rounding: Rounding) -> Steps[None]:
+def write_base64(out: AnswerBuffer, values: NDArray[np.float64], rounding: Rounding) -> Steps[None]:
     out.write(b'"')
     for start in range(0, len(values), _PIECE_VALUES):
         piece = to_float32(values[start : start + _PIECE_VALUES], rounding)

@@ -15,7 +15,7 @@ _MOST_TRIES = 4
 
 
 @dataclass(frozen=True)
-class Sample:
+class ExampleValues:
     """What the examples need to know of an index. The defaults stand for no index in particular."""
 
     dimension: int = 3
@@ -26,7 +26,7 @@ class Sample:
     k: int = 5
 
 
-def sample_index(index: Index, private: bool, max_k: int) -> Steps[Sample]:
+def example_values(index: Index, private: bool, max_k: int) -> Steps[ExampleValues]:
     """The docs need no key, so those of a private index show no id and no distance."""
     first = index.ids(0, 1)[0]
     vector = index.vector(first)
@@ -54,10 +54,10 @@ def sample_index(index: Index, private: bool, max_k: int) -> Steps[Sample]:
     scale = float(f"{1.01 * farthest:.3g}") if 0 < farthest < 1e300 and not private else 1.0
     label = yield from first_fit((int, bool, str, float), lambda name: index.classify(vector, name))
     number = yield from first_fit((float, int), lambda name: index.regress(vector, name, scale))
-    return Sample(index.dimension, None if private else first, label, number, scale, min(5, max_k))
+    return ExampleValues(index.dimension, None if private else first, label, number, scale, min(5, max_k))
 
 
-def examples(path: str, sample: Sample) -> dict[str, dict[str, Any]]:
+def examples(path: str, sample: ExampleValues) -> dict[str, dict[str, Any]]:
     options: dict[str, dict[str, Any]] = {
         "search": {"k": sample.k},
         "distances": {},

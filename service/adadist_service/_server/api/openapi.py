@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 import adadist
-from adadist_service._server.api.examples import Sample, examples
+from adadist_service._server.api.examples import ExampleValues, examples
 from adadist_service._server.api.responses import ProblemDocument
 from adadist_service._server.api.routes import QUERY_ROUTES, add_routes
 from adadist_service._server.problems import MEDIA_TYPE
@@ -41,7 +41,7 @@ _GET_ERRORS = {
 _REFERENCE = "#/components/schemas/{model}"
 
 
-def document(sample: Sample) -> dict[str, Any]:
+def document(sample: ExampleValues) -> dict[str, Any]:
     router = APIRouter()
     add_routes(router)
     spec = get_openapi(
@@ -92,4 +92,4 @@ def _problem(status: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(document(Sample()), indent=2))
+    print(json.dumps(document(ExampleValues()), indent=2))

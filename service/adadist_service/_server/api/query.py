@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist import Index
-from adadist_service._server.admission.quota import Claim
+from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api.body import check_batch_size, parse_body
-from adadist_service._server.api.encoding import Output, dumps
-from adadist_service._server.api.requests import Batch, Request, Single, validate
+from adadist_service._server.api.encoding import AnswerBuffer, dumps
+from adadist_service._server.api.requests import BatchRequest, QueryRequest, SingleRequest, validate
 from adadist_service._server.api.vectors import read_vector
 from adadist_service._server.problems import invalid, too_large
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 from adadist_service._server.settings import option_name
 
-R = TypeVar("R", bound=Request)
+R = TypeVar("R", bound=QueryRequest)
 Result = TypeVar("Result")
-Pick = Callable[[Any], Any]  # takes one query's part from a field of a result
+SelectQuery = Callable[[Any], Any]  # takes one query's part from a field of a result
 
 _SLICE_SECONDS = 0.05
 _SLICE_ROWS = 64
@@ -36,7 +36,7 @@ class Query(Generic[R]):
     route: str
     index: Index
     request: R
-    out: Output
+    out: AnswerBuffer
     vectors: NDArray[np.float32]
 
     def accuracy(self, default_epsilon: float) -> tuple[float, float]:
@@ -84,7 +84,7 @@ class Query(Generic[R]):
     def answer_each(
         self,
         ask: Callable[[NDArray[np.float32], float], Result],
-        write: Callable[[Result, Pick], Steps[None]],
+        write: Callable[[Result, SelectQuery], Steps[None]],
         accuracy: tuple[float, float],
         values_each: int,
     ) -> Steps[None]:
@@ -94,7 +94,7 @@ class Query(Generic[R]):
         """
         delta = accuracy[1]
         self.open_answer(*accuracy)
-        if not isinstance(self.request, Batch):
+        if not isinstance(self.request, BatchRequest):
             result = ask(self.vectors[0], delta)
             self.observe(result)
             yield from write(result, lambda field: field)
@@ -132,10 +132,10 @@ def run_query(
     model: type[R],
     answer: Callable[[Query[R]], Steps[None]],
     body: bytearray,
-    memory: Claim,
+    memory: Reservation,
 ) -> Steps[deque[bytes]]:
     """All the steps from a body to its answer."""
-    out = Output(memory)
+    out = AnswerBuffer(memory)
     request = validate(model, (yield from parse_body(body, service.settings)))
     by_id, items = _query_points(request)
     check_batch_size(len(items), service.settings)
@@ -143,7 +143,7 @@ def run_query(
         out.reserve(len(body) + 4 * len(items) * index.dimension)
         vectors = np.empty((len(items), index.dimension), np.float32)
         for row, item in enumerate(items):
-            name = f"vectors[{row}]" if isinstance(request, Batch) else "vector"
+            name = f"vectors[{row}]" if isinstance(request, BatchRequest) else "vector"
             vectors[row] = index.vector(item) if by_id else read_vector(item, name, index.dimension)
             # The index would name the row within a slice, not within the batch.
             if index.metric == "cosine" and not vectors[row].any():
@@ -154,12 +154,12 @@ def run_query(
     return out.finish()
 
 
-def _query_points(request: Request) -> tuple[bool, list[Any]]:
-    if isinstance(request, Batch):
+def _query_points(request: QueryRequest) -> tuple[bool, list[Any]]:
+    if isinstance(request, BatchRequest):
         if (request.vectors is None) == (request.ids is None):
             raise invalid("give either vectors or ids")
         return request.ids is not None, request.vectors or request.ids or []
-    assert isinstance(request, Single)
+    assert isinstance(request, SingleRequest)
     if (request.vector is None) == (request.id is None):
         raise invalid("give either vector or id")
     return (False, [request.vector]) if request.id is None else (True, [request.id])

@@ -36,7 +36,7 @@ Bandwidth = Annotated[float, Field(gt=0, description="The kernel's scale, in uni
 Neighbours = Annotated[int, Field(ge=1, description="How many neighbours. Above the count, all points.")]
 
 
-class Request(BaseModel):
+class QueryRequest(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     epsilon: float | None = Field(
@@ -51,57 +51,57 @@ class Request(BaseModel):
     )
 
 
-class Single(Request):
+class SingleRequest(QueryRequest):
     vector: Vector | None = Field(None, description="Numbers, or base64 of little-endian float32.")
     id: str | None = Field(None, description="A stored point, in place of `vector`.")
 
 
-class Batch(Request):
+class BatchRequest(QueryRequest):
     vectors: list[Vector] | None = Field(None, min_length=1, description="Each as `vector` is.")
     ids: list[str] | None = Field(
         None, min_length=1, fail_fast=True, description="Stored points, in place of `vectors`."
     )
 
 
-class DistancesOptions(Request):
+class DistancesOptions(QueryRequest):
     bounds: bool = Field(False, description="Also send `lower` and `upper`.")
     encoding: Literal["float", "base64"] = Field("float", description="`base64` is little-endian float32.")
 
 
-class SearchOptions(Request):
+class SearchOptions(QueryRequest):
     k: Neighbours = 10
     filter: Filter = None
 
 
-class DistancesRequest(DistancesOptions, Single):
+class DistancesRequest(DistancesOptions, SingleRequest):
     pass
 
 
-class DistancesBatchRequest(DistancesOptions, Batch):
+class DistancesBatchRequest(DistancesOptions, BatchRequest):
     pass
 
 
-class SearchRequest(SearchOptions, Single):
+class SearchRequest(SearchOptions, SingleRequest):
     pass
 
 
-class SearchBatchRequest(SearchOptions, Batch):
+class SearchBatchRequest(SearchOptions, BatchRequest):
     pass
 
 
-class RadiusRequest(Single):
+class RadiusRequest(SingleRequest):
     radius: float = Field(ge=0, description="Points at this distance or less are inside.")
     limit: int = Field(1000, ge=0, description="List at most this many, nearest first.")
     filter: Filter = None
 
 
-class ClassifyRequest(Single):
+class ClassifyRequest(SingleRequest):
     field: str = Field(description="The metadata field that holds the labels.")
     k: Neighbours = 10
     weights: Literal["uniform", "distance"] = Field("uniform", description="One vote each, or 1 / distance.")
 
 
-class RegressRequest(Single):
+class RegressRequest(SingleRequest):
     field: str = Field(description="The numeric metadata field to predict.")
     bandwidth: Bandwidth
     kernel: Kernel = "gaussian"
@@ -110,7 +110,7 @@ class RegressRequest(Single):
     )
 
 
-class DensityRequest(Single):
+class DensityRequest(SingleRequest):
     bandwidth: Bandwidth
     kernel: Kernel = "gaussian"
     tolerance: float | None = Field(
@@ -125,7 +125,7 @@ class IdsPage(BaseModel):
     limit: int = Field(1000, ge=0, le=100_000, description="How many ids at most.")
 
 
-R = TypeVar("R", bound=Request)
+R = TypeVar("R", bound=QueryRequest)
 
 
 def validate(model: type[R], fields: dict[str, Any]) -> R:

@@ -24,13 +24,13 @@ from adadist_service._server.service import Service
 class QueryRoute:
     path: str
     summary: str
-    request: type[requests.Request]
+    request: type[requests.QueryRequest]
     response: type[BaseModel]
     answer: Callable[[Query[Any]], Steps[None]]
 
     @property
     def batch(self) -> bool:
-        return issubclass(self.request, requests.Batch)
+        return issubclass(self.request, requests.BatchRequest)
 
 
 QUERY_ROUTES = (

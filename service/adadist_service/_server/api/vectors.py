@@ -6,7 +6,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from adadist_service._server.api.body import Span
+from adadist_service._server.api.body import UnparsedVector
 from adadist_service._server.problems import invalid, malformed
 
 _NOT_NUMBERS = {bool: "a boolean", type(None): "null", str: "a string", list: "a list", dict: "an object"}
@@ -14,7 +14,7 @@ _LONGEST_NUMBER = 256  # with the white space round it
 
 
 def read_vector(value: object, name: str, dimension: int) -> NDArray[np.float32]:
-    if isinstance(value, Span):
+    if isinstance(value, UnparsedVector):
         value = _parse(value, name, dimension)
     if isinstance(value, str):
         vector = _from_base64(value, name)
@@ -34,7 +34,7 @@ def _check_length(length: int, name: str, dimension: int) -> None:
         raise invalid(f"{name} has {length} number{'s' * (length != 1)}; this index needs {dimension}")
 
 
-def _parse(span: Span, name: str, dimension: int) -> object:
+def _parse(span: UnparsedVector, name: str, dimension: int) -> object:
     body, start, stop = span.body, span.start, span.stop
     is_list = body.startswith(b"[", start)
     if stop - start > _LONGEST_NUMBER * (dimension + 16):

@@ -19,7 +19,7 @@ _REFUSAL_BYTES = 1024
 
 
 class GuardedConnection(HttpToolsProtocol):
-    """While no request is being handled, one timer runs, and no trickle of bytes winds it back."""
+    """While no request is being handled, one timer runs, which arriving bytes do not reset."""
 
     def __init__(self, service: Service, stalled: "dict[GuardedConnection, None]", **arguments: Any) -> None:
         super().__init__(**arguments)
@@ -141,7 +141,7 @@ class GuardedConnection(HttpToolsProtocol):
         super().pause_writing()
         self._stalled[self] = None
         self._paused_at = self.loop.time()
-        self._send_timer = self.loop.call_later(max(self._send_seconds_left, 0), self._cut_slow_reader)
+        self._send_timer = self.loop.call_later(max(self._send_seconds_left, 0), self._close_slow_reader)
 
     def resume_writing(self) -> None:
         super().resume_writing()
@@ -180,7 +180,7 @@ class GuardedConnection(HttpToolsProtocol):
         else:
             self._close()
 
-    def _cut_slow_reader(self) -> None:
+    def _close_slow_reader(self) -> None:
         self._refuse(Problem(408, "slow_reader", "the answer was not taken in time"), silently=True)
 
     def _refuse(self, problem: Problem, silently: bool = False) -> None:

@@ -7,13 +7,13 @@ from collections.abc import Callable, Hashable
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from adadist_service._server.admission.quota import Claim
-from adadist_service._server.problems import ClientGone, Problem, too_large
+from adadist_service._server.admission.quota import Reservation
+from adadist_service._server.problems import ClientDisconnected, Problem, too_large
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 
-Work = Callable[[bytearray, Claim], Steps[deque[bytes]]]
+Work = Callable[[bytearray, Reservation], Steps[deque[bytes]]]
 
 
 class Exchange(Response):
@@ -30,10 +30,10 @@ class Exchange(Response):
         _check_headers(dict(scope["headers"]), service.settings)
         # Refuse overload before reading. The place is taken only later, so that slow senders hold none.
         service.queue.check(lane, 1)
-        with Claim(service.memory, lane) as memory:
+        with Reservation(service.memory, lane) as memory:
             try:
                 body = await _read_body(receive, memory, service.settings)
-                with Claim(service.queue, lane) as place:
+                with Reservation(service.queue, lane) as place:
                     place.resize(1)
                     pieces = await self._compute(lane, self._work(body, memory), receive)
                 await _send_answer(pieces, send)
@@ -51,7 +51,7 @@ class Exchange(Response):
             if not gone.done():
                 raise
             self._service.metrics.dropped.inc()
-            raise ClientGone from None
+            raise ClientDisconnected from None
         finally:
             gone.cancel()
 
@@ -74,14 +74,14 @@ def _check_size(size: int, settings: Settings) -> None:
             raise too_large(detail, setting, "body_too_large")
 
 
-async def _read_body(receive: Receive, memory: Claim, settings: Settings) -> bytearray:
+async def _read_body(receive: Receive, memory: Reservation, settings: Settings) -> bytearray:
     body = bytearray()
     try:
         async with asyncio.timeout(settings.body_timeout):
             while True:
                 message = await receive()
                 if message["type"] == "http.disconnect":
-                    raise ClientGone
+                    raise ClientDisconnected
                 size = len(body) + len(message["body"])
                 _check_size(size, settings)
                 memory.resize(size)

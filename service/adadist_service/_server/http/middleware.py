@@ -1,4 +1,4 @@
-"""ASGI middleware round every request: its id, key and rate limit; its errors, metrics and log line."""
+"""ASGI middleware around every request: its id, key and rate limit; its errors, metrics and log line."""
 
 import asyncio
 import ipaddress
@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from adadist_service._server.problems import MEDIA_TYPE, ClientGone, Problem, as_problem, unavailable
+from adadist_service._server.problems import MEDIA_TYPE, ClientDisconnected, Problem, as_problem, unavailable
 from adadist_service._server.service import Service
 from adadist_service._server.telemetry.logs import log
 
@@ -26,7 +26,7 @@ def new_request_id() -> str:
     return secrets.token_hex(8)
 
 
-class Gate:
+class RequestMiddleware:
     def __init__(self, app: ASGIApp, service: Service, paths: Collection[str]) -> None:
         self._app, self._service, self._paths = app, service, paths
 
@@ -41,7 +41,7 @@ class Gate:
         state = scope.setdefault("state", {})
         status = 0
 
-        async def send_stamped(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -59,8 +59,8 @@ class Gate:
                 state["client"] = client = (self._service.keys.identify(headers), _network(address))
                 if route != "/metrics":
                     self._service.rate_limit.charge(client)
-            await self._app(scope, receive, send_stamped)
-        except ClientGone:
+            await self._app(scope, receive, send_with_headers)
+        except ClientDisconnected:
             status = _CLIENT_CLOSED
         except asyncio.CancelledError:
             problem = unavailable("shutting_down", "the server is shutting down; try again")
@@ -76,7 +76,7 @@ class Gate:
         if problem and not status:
             # After a timeout or an unanswered Expect, what the client sends next cannot be told from a body.
             close = problem.status == 408 or b"expect" in headers
-            await _send_problem(problem, request_id, close, send_stamped)
+            await _send_problem(problem, request_id, close, send_with_headers)
         # Later, because uvloop writes the answer only when this turn of the loop ends.
         facts = (scope["method"], route, status, problem, request_id, address, time.perf_counter() - start)
         asyncio.get_running_loop().call_soon(self._record, *facts)
@@ -110,7 +110,7 @@ class Gate:
 
 
 def _network(address: str) -> str:
-    """One IPv6 subscriber commands a whole /64, which therefore counts as one client."""
+    """One IPv6 subscriber controls a whole /64, which therefore counts as one client."""
     if ":" not in address:
         return address[:64]
     try:

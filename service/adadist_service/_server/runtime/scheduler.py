@@ -22,7 +22,7 @@ _TURN_SECONDS = 0.01
 _NICENESS = 5
 
 
-def give_way_to_event_loop() -> None:
+def lower_thread_priority() -> None:
     """Lower this thread's priority, or on busy cores the loop waits for a time slice at every event."""
     if sys.platform == "linux":  # elsewhere niceness belongs to the whole process
         with contextlib.suppress(OSError):
@@ -80,7 +80,7 @@ class Scheduler:
             return job
 
     def _work(self) -> None:
-        give_way_to_event_loop()
+        lower_thread_priority()
         while True:
             self._take_turn(self._next())
 
@@ -93,13 +93,13 @@ class Scheduler:
             while not job.future.cancelled() and time.perf_counter() - start < _TURN_SECONDS:
                 next(job.steps)
         except StopIteration as end:
-            _settle(job.future, job.future.set_result, end.value)
+            _resolve(job.future, job.future.set_result, end.value)
         except Exception as error:
-            _settle(job.future, job.future.set_exception, error)
+            _resolve(job.future, job.future.set_exception, error)
         else:
             self._enqueue(job)
 
 
-def _settle(future: "asyncio.Future[Any]", setter: Callable[[Any], None], outcome: Any) -> None:
+def _resolve(future: "asyncio.Future[Any]", setter: Callable[[Any], None], outcome: Any) -> None:
     with contextlib.suppress(RuntimeError):  # the loop has closed
         future.get_loop().call_soon_threadsafe(lambda: None if future.done() else setter(outcome))

@@ -39,7 +39,7 @@ class _BackgroundHandler(logging.Handler):
         self._lost = 0
         self._unwritten = False
         self._changed = threading.Condition()
-        threading.Thread(target=self._write_for_ever, name="log", daemon=True).start()
+        threading.Thread(target=self._write_loop, name="log", daemon=True).start()
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
@@ -59,7 +59,7 @@ class _BackgroundHandler(logging.Handler):
         with self._changed:
             self._changed.wait_for(lambda: not self._unwritten, _FLUSH_SECONDS)
 
-    def _write_for_ever(self) -> None:
+    def _write_loop(self) -> None:
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)

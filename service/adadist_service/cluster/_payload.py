@@ -12,13 +12,13 @@ from distributed.protocol.serialize import to_serialize
 from adadist import AdadistError
 
 T = TypeVar("T")
-Parcel = Sequence[Any]
+Payload = Sequence[Any]
 
 # A large array travels in a frame of its own, which saves copying it into the pickle and out again.
 _OWN_FRAME_BYTES = 1 << 18
 
 
-def pack(value: object) -> Parcel:
+def pack(value: object) -> Payload:
     frames: list[Any] = []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -30,8 +30,8 @@ def pack(value: object) -> Parcel:
     return [pickle.dumps(value, 5, buffer_callback=stays_inside), *frames]
 
 
-def unpack(parcel: Parcel) -> Any:
-    return pickle.loads(parcel[0], buffers=map(_aligned, parcel[1:]))
+def unpack(payload: Payload) -> Any:
+    return pickle.loads(payload[0], buffers=map(_aligned, payload[1:]))
 
 
 def _aligned(frame: memoryview) -> memoryview:
