@@ -146,7 +146,8 @@ class FileDataset(Dataset):
                 )
             self._by_row.append(side)
             if side.id is not None:
-                self._id_side, has_ids = side, True
+                self._id_side = side
+                has_ids = True
 
     def count(self) -> int:
         return sum(part.count() for part in self._parts)
@@ -178,7 +179,8 @@ class FileDataset(Dataset):
             streams = [stack.enter_context(closing(side.entries(start, stop))) for side in self._by_row]
             lookups = [_Lookup(side) for side in self._by_id]
             for block in self._own_blocks(start, stop):
-                ids, fields = block.ids, dict(block.metadata)
+                ids = block.ids
+                fields = dict(block.metadata)
                 for side, stream in zip(self._by_row, streams, strict=True):
                     side_ids, rows = zip(*itertools.islice(stream, len(block.vectors)), strict=True)
                     ids = side_ids if side is self._id_side else ids

@@ -85,7 +85,8 @@ class Transport:
             raise ServiceError(f"{message}; check the URL", status)
         if status == 200:
             return document
-        detail, code = str(document.get("detail")), document["code"]
+        detail = str(document.get("detail"))
+        code = document["code"]
         if code == "unknown_id":
             raise UnknownIdError(detail)
         if code == "beyond_float32":

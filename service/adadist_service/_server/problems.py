@@ -19,7 +19,10 @@ class Problem(Exception):
             # The middle is where a client's own text stands; the cause and cure are at the ends.
             detail = f"{detail[: _LONGEST_DETAIL // 2]} ... {detail[-_LONGEST_DETAIL // 2 :]}"
         super().__init__(detail)
-        self.status, self.code, self.detail, self.headers = status, code, detail, dict(headers or {})
+        self.status = status
+        self.code = code
+        self.detail = detail
+        self.headers = dict(headers or {})
 
     def document(self, request_id: str) -> bytes:
         fields = {

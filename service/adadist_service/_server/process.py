@@ -86,7 +86,8 @@ class _Server(uvicorn.Server):
             timeout_graceful_shutdown=settings.drain_timeout,
         )
         super().__init__(config)
-        self._service, self._on_ready = service, on_ready
+        self._service = service
+        self._on_ready = on_ready
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         assert sockets
@@ -123,9 +124,10 @@ def _reload_on(hangups: "queue.SimpleQueue[None]", service: Service) -> None:
         while not hangups.empty():
             hangups.get()
         # Each on its own: a bad index must not keep a revoked key alive.
-        reloaded = [_attempt("keys", service.keys.load), _attempt("index", service.indexes.reload)]
-        service.metrics.reloads.labels("ok" if all(reloaded) else "failed").inc()
-        if reloaded[1]:
+        keys_loaded = _attempt("keys", service.keys.load)
+        index_loaded = _attempt("index", service.indexes.reload)
+        service.metrics.reloads.labels("ok" if keys_loaded and index_loaded else "failed").inc()
+        if index_loaded:
             log("reloaded", **_describe(service.indexes.current))
 
 

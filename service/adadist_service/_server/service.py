@@ -18,7 +18,9 @@ _CLUSTER_CONCURRENCY = 8
 
 class Service:
     def __init__(self, settings: Settings, keys: ApiKeys, indexes: IndexHolder) -> None:
-        self.settings, self.keys, self.indexes = settings, keys, indexes
+        self.settings = settings
+        self.keys = keys
+        self.indexes = indexes
         self.draining = False
         self.metrics = Metrics()
         self.trimmer = Trimmer()

@@ -59,7 +59,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            value, least, below = getattr(self, spec.name), spec.metadata["least"], spec.metadata["below"]
+            value = getattr(self, spec.name)
+            least = spec.metadata["least"]
+            below = spec.metadata["below"]
             if value is not None and least is not None and not least <= value < below:
                 upper = f" and below {below:g}" if below < math.inf else ""
                 raise InputError(f"{option_name(spec.name)} is {value}; it must be at least {least:g}{upper}")

@@ -194,7 +194,8 @@ def _progress_bar() -> Iterator[Callable[[str, int, int | None], None]]:
     from rich import progress
     from rich.console import Console
 
-    console, stages = Console(stderr=True), set()
+    console = Console(stderr=True)
+    stages = set()
     columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
     bar = progress.Progress(
         *columns, progress.TaskProgressColumn(), progress.TimeRemainingColumn(),

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from adadist_service._server.service import Service
 
 # With far fewer dimensions a query would simply read them all, and nothing would be sampled.
-_COUNT, _DIMENSION = 4000, 4096
+_COUNT = 4000
+_DIMENSION = 4096
 _FACTORS = 12
 _LABELS = ("amber", "blue", "coral", "green", "indigo", "ochre", "teal", "violet")
 

@@ -57,7 +57,9 @@ def plan(
                 decimal=decimal,
                 header=header,
             )
-            facts, dimension, count = dataset.describe(), dataset.dimension, count or dataset.count()
+            facts = dataset.describe()
+            dimension = dataset.dimension
+            count = count or dataset.count()
     elif files or count is None or dimension is None:
         raise adadist.InputError("give either a FILE, or both --count and --dimension")
 

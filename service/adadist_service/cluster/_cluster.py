@@ -112,7 +112,9 @@ class Cluster:
 
 class _Runner:
     def __init__(self, loop: Loop, router: Router, routes: Routes) -> None:
-        self._loop, self._router, self._routes = loop, router, routes
+        self._loop = loop
+        self._router = router
+        self._routes = routes
 
     def run(self, tasks: Sequence[tuple[ShardRef, Callable[[Shard], T]]]) -> list[T]:
         outcomes = self._loop.call(self._router.run(self._routes, [(ref, pack(task)) for ref, task in tasks]))
@@ -131,14 +133,18 @@ def _security() -> tuple[Security, dict[str, Any]]:
 
 def _parse(address: str, security: Security) -> int | str:
     """The number of local workers, or the scheduler's full address."""
-    local, remote = _LOCAL.fullmatch(address), _REMOTE.fullmatch(address)
+    local = _LOCAL.fullmatch(address)
+    remote = _REMOTE.fullmatch(address)
     target: int | str
     if local and 1 <= int(local[1]) <= _MOST_LOCAL_WORKERS:
-        target, roles = int(local[1]), ["client", "scheduler", "worker"]
+        target = int(local[1])
+        roles = ["client", "scheduler", "worker"]
         encrypted = wants_tls(security)
     elif remote and 0 < int(remote[3]) < 65536:
         scheme = remote[1] or ("tls" if wants_tls(security) else "tcp")
-        target, roles, encrypted = f"{scheme}://{remote[2]}:{remote[3]}", ["client"], scheme == "tls"
+        target = f"{scheme}://{remote[2]}:{remote[3]}"
+        roles = ["client"]
+        encrypted = scheme == "tls"
         if security.require_encryption and not encrypted:
             raise InputError(f"Dask's settings require encryption; use tls://{remote[2]}:{remote[3]}")
     else:

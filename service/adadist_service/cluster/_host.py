@@ -17,7 +17,9 @@ import adadist
 from adadist.shards import Shard, ShardRef
 from adadist_service.cluster._payload import Outcome, Payload, pack, unpack
 
-READY, LOADING = "ready", "loading"  # any other state says why the shard cannot be loaded
+# A shard's state. Any other text says why it cannot be loaded.
+READY = "ready"
+LOADING = "loading"
 
 _RETRY_SECONDS = 10
 _logger = logging.getLogger("distributed.worker.adadist")

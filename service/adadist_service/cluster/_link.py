@@ -18,7 +18,8 @@ from adadist_service.cluster._payload import Payload
 SILENCE_SECONDS = 5.0  # a worker that takes longer to renew a lease has hung
 LEASE_SECONDS = 30.0
 TASK_SECONDS = 600.0  # for a worker that renews its leases while a task is stuck, say on a dead disk
-_RENEW_SECONDS, _RENEW_WHILE_LOADING_SECONDS = 0.5, 0.05
+_RENEW_SECONDS = 0.5
+_RENEW_WHILE_LOADING_SECONDS = 0.05
 _INSTALL_SECONDS = 30.0  # the worker imports NumPy, SciPy and Numba
 
 logger = logging.getLogger("adadist.cluster")
@@ -50,7 +51,8 @@ class Link:
         self.refused = False
         self.states: dict[ShardRef, str] = {}
         self._wanted: list[ShardRef] = []
-        self._changed, self._owner = changed, secrets.token_hex(8)
+        self._changed = changed
+        self._owner = secrets.token_hex(8)
         self._pool = new_pool(connection_args)
         self._worker = self._pool(address)
         self._calls: set[asyncio.Timeout] = set()
@@ -145,12 +147,16 @@ class Link:
         if not self.up:
             logger.info("using the worker at %s", self.address)
         if not self.up or states != self.states:
-            self.up, self.last_error, self.states = True, None, states
+            self.up = True
+            self.last_error = None
+            self.states = states
             self._changed()
 
     def _mark_down(self, last_error: str) -> None:
         is_new = self.last_error is None
-        self.up, self.last_error, self.states = False, last_error, {}
+        self.up = False
+        self.last_error = last_error
+        self.states = {}
         self._interrupt_calls()
         if is_new:
             logger.warning("not using the worker at %s: %s", self.address, last_error)

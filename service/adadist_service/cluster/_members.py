@@ -72,7 +72,8 @@ class Members:
     async def wait_for_workers(self) -> None:
         """Wait for one usable worker, and briefly for others that are being contacted."""
         clock = asyncio.get_running_loop().time
-        soon, deadline = clock() + SILENCE_SECONDS, clock() + connect_timeout()
+        soon = clock() + SILENCE_SECONDS
+        deadline = clock() + connect_timeout()
         while not self.usable():
             links = self.links.values()
             if clock() >= deadline or (links and all(link.refused for link in links)):
@@ -94,14 +95,17 @@ class Members:
             await self._poll()
 
     async def _poll(self) -> Exception | None:
-        before, failure = (self.last_error is None, set(self.links)), None
+        before = (self.last_error is None, set(self.links))
+        failure = None
         try:
             async with asyncio.timeout(SILENCE_SECONDS):
                 listed = set(await self._pool(self.address).ncores())
         except Exception as error:
             if self.last_error is None:
                 logger.warning("waiting for the scheduler at %s: %s", self.address, describe(error))
-            self.last_error, listed, failure = describe(error), set(self.usable()), error
+            self.last_error = describe(error)
+            listed = set(self.usable())
+            failure = error
         else:
             if self.last_error is not None:
                 logger.info("reached the scheduler at %s", self.address)

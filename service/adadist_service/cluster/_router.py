@@ -32,7 +32,8 @@ class Routes:
 
     def preferences(self, workers: set[str]) -> list[list[str]]:
         if workers != self._workers:
-            self._workers, self._preferences = workers, preferences(self.refs, workers)
+            self._workers = workers
+            self._preferences = preferences(self.refs, workers)
         return self._preferences
 
 
@@ -64,7 +65,9 @@ class Router:
     def remove(self, routes: Routes) -> None:
         if routes in self._open:
             self._open.remove(routes)
-            routes.serving, routes.problem, routes.give_up_at = {}, "the index was released", 0.0
+            routes.serving = {}
+            routes.problem = "the index was released"
+            routes.give_up_at = 0.0
             self._members.changed()
 
     async def run(self, routes: Routes, tasks: Sequence[tuple[ShardRef, Payload]]) -> list[Payload]:
@@ -99,7 +102,8 @@ class Router:
             link.want(list(dict.fromkeys(refs)))
 
     def _place(self, routes: Routes, wanted: dict[Link, list[ShardRef]]) -> None:
-        serving, failure = {}, None
+        serving = {}
+        failure = None
         orders = routes.preferences(set(self._members.usable()))
         for ref, order in zip(routes.refs, orders, strict=True):
             links = [self._members.links[address] for address in order]
@@ -116,7 +120,8 @@ class Router:
                 wanted[holder].append(ref)
         if failure and not routes.failure and routes.give_up_at:
             logger.error("%s", failure)
-        routes.serving, routes.failure = serving, failure
+        routes.serving = serving
+        routes.failure = failure
 
     def _report(self, routes: Routes) -> None:
         missing = len(routes.refs) - len(routes.serving)

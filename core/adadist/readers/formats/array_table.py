@@ -49,7 +49,9 @@ class InMemoryArray(StoredArray):
     """An array that is in memory already, dense or sparse."""
 
     def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+        self._array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     def chunks(self, spans: Spans) -> Chunks:
         for first, last in spans:

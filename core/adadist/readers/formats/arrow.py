@@ -35,7 +35,8 @@ _BATCH_BYTES = 1 << 25  # bounds a batch whose rows carry long texts or images
 
 class ArrowTable(Table):
     def __init__(self, source: Source, options: Options) -> None:
-        self._source, self._is_parquet = source, options.format == "parquet"
+        self._source = source
+        self._is_parquet = options.format == "parquet"
         super().__init__(source.name, "Parquet" if self._is_parquet else "Arrow")
         with self._opened() as file:
             schema = file.schema_arrow if self._is_parquet else file.schema
@@ -44,7 +45,8 @@ class ArrowTable(Table):
                 size = sum(file.metadata.row_group(it).total_byte_size for it in range(file.num_row_groups))
             else:
                 sizes = [(len(batch), batch.get_total_buffer_size()) for _, batch in _ipc_batches(file)]
-                self._count, size = sum(rows for rows, _ in sizes), sum(size for _, size in sizes)
+                self._count = sum(rows for rows, _ in sizes)
+                size = sum(size for _, size in sizes)
         self._most_rows = max(1, _BATCH_BYTES * self._count // max(1, size))
         try:
             indexes = (schema.pandas_metadata or {}).get("index_columns", [])

@@ -181,7 +181,8 @@ class DelimitedTable(TextTable):
         joiner = (
             delimiter if delimiter != self._decimal and all(isinstance(row, str) for row in rows) else _JOINER
         )
-        texts, rests = [], []
+        texts = []
+        rests = []
         for position, row in enumerate(rows):
             if is_run and isinstance(row, str) and row.count(delimiter) == self._width - 1:
                 # Cut the other cells off both ends, and leave the numbers in one piece for NumPy.

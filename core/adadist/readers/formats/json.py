@@ -127,7 +127,8 @@ class JsonTable(TextTable):
             for key in scanner.keys():  # noqa: SIM118
                 yield scanner.line, shapes.keyed_record(key, scanner.value())
         elif self._shape == "wrapped":
-            line, is_found = scanner.line, False
+            line = scanner.line
+            is_found = False
             for key in scanner.keys():  # noqa: SIM118
                 if key == self._key:
                     is_found = True

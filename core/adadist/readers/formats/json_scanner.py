@@ -23,8 +23,10 @@ def invalid(place: str, cause: object) -> InputError:
 
 class Scanner:
     def __init__(self, pieces: Iterator[str], name: str) -> None:
-        self._pieces, self._name = pieces, name
-        self._buffer, self._at = "", 0
+        self._pieces = pieces
+        self._name = name
+        self._buffer = ""
+        self._at = 0
         self.line = 1
         self.consumed = 0
 
@@ -36,7 +38,8 @@ class Scanner:
             parts.append(piece)
             if (wanted := wanted - len(piece)) <= 0:
                 break
-        self._buffer, self._at = "".join(parts), 0
+        self._buffer = "".join(parts)
+        self._at = 0
         return len(parts) > 1
 
     def _advance(self, end: int) -> None:

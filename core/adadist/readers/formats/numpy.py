@@ -39,7 +39,8 @@ class _Field(StoredArray):
     """One field of a structured array."""
 
     def __init__(self, records: StoredArray, name: str) -> None:
-        self._records, self._name = records, name
+        self._records = records
+        self._name = name
         self.shape = records.shape + records.dtype[name].shape
         self.dtype = records.dtype[name].base
 

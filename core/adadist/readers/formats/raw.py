@@ -77,7 +77,8 @@ class _PrefixedRows(StoredArray):
         row_bytes = 4 + dimension * dtype.itemsize
         if dimension <= 0 or row_bytes > min(size, 2**31 - 1):
             raise source.damaged(f"row 0 claims {dimension} numbers")
-        self.shape, self.dtype = (size // row_bytes, dimension), dtype
+        self.shape = (size // row_bytes, dimension)
+        self.dtype = dtype
         if size % row_bytes:
             raise InputError(
                 f"{source.name}, row {self._first_bad_row(source, row_bytes)}: the file is cut off here, "

@@ -73,7 +73,8 @@ class Word2VecTable(TextTable):
         self._declared_count = None
         self._dimension = len(_GAP.split(lines[0])) - 1
         if declared := _declared_shape(lines):
-            self.format, lines = "word2vec text", lines[1:]
+            self.format = "word2vec text"
+            lines = lines[1:]
             self._declared_count, self._dimension = declared
         if not 0 < self._dimension <= 1 << 24:
             raise InputError(f"{self.name} does not hold a word and its numbers on each line. Check --format")
@@ -101,7 +102,8 @@ class Word2VecTable(TextTable):
             )
 
     def _parse(self, rows: Sequence[str], layout: Layout, locate: Locate) -> Batch:
-        words, texts = [], []
+        words = []
+        texts = []
         for position, row in enumerate(rows):
             word, _, numbers = row.partition(" ")
             if numbers.count(" ") != self._dimension - 1 or "\t" in row:
@@ -128,8 +130,10 @@ class BinaryWord2VecTable(Table):
         header = BINARY_HEADER.match(source.head(64))
         if header is None or not 0 < int(header[2]) <= 1 << 24:
             raise source.damaged("it does not begin with a count and a dimension")
-        self._source, self._encoding = source, options.encoding or "utf-8"
-        self._count, self._dimension = int(header[1]), int(header[2])
+        self._source = source
+        self._encoding = options.encoding or "utf-8"
+        self._count = int(header[1])
+        self._dimension = int(header[2])
         self.columns = _columns(self._dimension)
 
     def count(self) -> int:

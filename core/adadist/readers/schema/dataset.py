@@ -77,7 +77,8 @@ class TableDataset(Dataset):
         stored = to_float32(numbers, batches[0].locate, self._names)
         exact = numbers.astype(np.float64)
         error = np.abs(exact - stored).max(axis=0)
-        spread, smallest = np.ptp(exact, axis=0), np.abs(exact).min(axis=0)
+        spread = np.ptp(exact, axis=0)
+        smallest = np.abs(exact).min(axis=0)
         like_timestamps = (error >= 0.5) & (spread < smallest) & (smallest < 2.0**63)
         lossy = np.flatnonzero((spread > 0) & ((error > 1e-3 * spread) | like_timestamps))
         if len(lossy):

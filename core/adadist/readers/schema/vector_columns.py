@@ -174,7 +174,9 @@ def _odd_ends(numbers: list[Column]) -> list[Column]:
 
 
 def _is_unlike(column: Column, largest: float) -> bool:
-    counts, size, own = Counter(column.sample), len(column.sample), float(max(column.sample))
+    counts = Counter(column.sample)
+    size = len(column.sample)
+    own = float(max(column.sample))
     is_label = len(counts) <= size // 2 and max(counts.values()) < 0.7 * size and own < 0.75 * largest
     return is_label or column.counts_rows() or (column.is_distinct and own > 2 * largest)
 

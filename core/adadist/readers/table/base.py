@@ -126,7 +126,8 @@ def distinct_names(names: Iterable[str]) -> list[str]:
     """Repeated names get a suffix, as pandas gives them, so that no column hides another."""
     taken: dict[str, None] = {}
     for name in names:
-        candidate, repeat = name, 0
+        candidate = name
+        repeat = 0
         while candidate in taken:
             repeat += 1
             candidate = f"{name}.{repeat}"

@@ -36,7 +36,8 @@ class Reservation:
 
     def __init__(self, quota: Quota, owner: Hashable) -> None:
         self.largest = quota.capacity // 2
-        self._quota, self._owner = quota, owner
+        self._quota = quota
+        self._owner = owner
         self.peak = self._amount = 0
         self._open = True
 
@@ -45,7 +46,8 @@ class Reservation:
             # A worker may still be in the last step of a request whose client has gone.
             if self._open:
                 self._quota._adjust(self._owner, amount - self._amount)
-                self._amount, self.peak = amount, max(self.peak, amount)
+                self._amount = amount
+                self.peak = max(self.peak, amount)
 
     def __enter__(self) -> "Reservation":
         return self

@@ -14,7 +14,8 @@ class RateLimit:
     """A token bucket for each of the clients seen most recently."""
 
     def __init__(self, per_second: float, burst: int) -> None:
-        self._per_second, self._burst = per_second, burst
+        self._per_second = per_second
+        self._burst = burst
         self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
 
     def charge(self, client: Hashable) -> None:

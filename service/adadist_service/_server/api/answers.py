@@ -12,15 +12,20 @@ from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 
 # Bytes set aside for one value before it is computed.
-_BASE64_BYTES, _SHORT_BYTES, _FULL_BYTES = 6, 14, 24
+_BASE64_BYTES = 6
+_SHORT_BYTES = 14
+_FULL_BYTES = 24
 _VALUES_A_NEIGHBOUR = 4
 
 
 def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
     """Estimates of the distance to every stored point, each within a factor 1 ± `epsilon`."""
-    request, index, out = query.request, query.index, query.out
+    request = query.request
+    index = query.index
+    out = query.out
     epsilon, delta = query.accuracy(index.epsilon)
-    as_base64, may_shorten = request.encoding == "base64", epsilon >= encoding.SHORT_DIGITS_EPSILON
+    as_base64 = request.encoding == "base64"
+    may_shorten = epsilon >= encoding.SHORT_DIGITS_EPSILON
     values_each = index.count * (3 if request.bounds else 1)
     query.expect(values_each, _BASE64_BYTES if as_base64 else _SHORT_BYTES if may_shorten else _FULL_BYTES)
 
@@ -97,7 +102,8 @@ def classify(query: Query[requests.ClassifyRequest]) -> Steps[None]:
 
 def regress(query: Query[requests.RegressRequest]) -> Steps[None]:
     """The kernel-weighted mean of `field` (Nadaraya–Watson), with an interval that holds it."""
-    request, accuracy = query.request, query.accuracy(query.index.epsilon)
+    request = query.request
+    accuracy = query.accuracy(query.index.epsilon)
     result = query.index.regress(
         query.vectors[0], request.field, request.bandwidth, request.kernel, request.tolerance, *accuracy
     )
@@ -106,7 +112,8 @@ def regress(query: Query[requests.RegressRequest]) -> Steps[None]:
 
 def density(query: Query[requests.DensityRequest]) -> Steps[None]:
     """The log of the mean kernel value over all points, with an interval that holds it."""
-    request, accuracy = query.request, query.accuracy(query.index.epsilon)
+    request = query.request
+    accuracy = query.accuracy(query.index.epsilon)
     result = query.index.density(
         query.vectors[0], request.bandwidth, request.kernel, request.tolerance, *accuracy
     )

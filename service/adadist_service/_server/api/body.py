@@ -36,7 +36,8 @@ def parse_body(body: bytearray, settings: Settings) -> Steps[dict[str, Any]]:
     located: dict[str, Any] = {}
     depth = position = copied = tokens = 0
     while token := _TOKEN.search(body, position, copied + room - len(rest)):
-        position, text = token.end(), token.group()
+        position = token.end()
+        text = token.group()
         depth += (text in (b"[", b"{")) - (text in (b"]", b"}"))
         if depth > settings.max_depth:
             raise malformed(

@@ -63,7 +63,8 @@ class Query(Generic[R]):
 
     def expect(self, values_each: int, bytes_a_value: int) -> None:
         """Refuse an answer that is too large, or set its memory aside, before computing any of it."""
-        values, most = len(self.vectors) * values_each, self.service.settings.max_answer_values
+        values = len(self.vectors) * values_each
+        most = self.service.settings.max_answer_values
         if values > most:
             cure = f"send at most {most // values_each} a batch" if values_each <= most else "ask for less"
             detail = f"the answer would have {values} values and may have {most}; {cure}"
@@ -92,7 +93,7 @@ class Query(Generic[R]):
 
         Each slice gets its rows' share of delta, so the batch as a whole fails with probability delta.
         """
-        delta = accuracy[1]
+        _, delta = accuracy
         self.open_answer(*accuracy)
         if not isinstance(self.request, BatchRequest):
             result = ask(self.vectors[0], delta)
@@ -101,7 +102,9 @@ class Query(Generic[R]):
             self.out.write(b"}")
             return
         self.out.write(b',"results":[')
-        total, start, rows = len(self.vectors), 0, 2
+        total = len(self.vectors)
+        start = 0
+        rows = 2
         most_rows = min(_SLICE_ROWS, _SLICE_VALUES // values_each)
         while start < total:
             rows = max(1, min(rows, most_rows, total - start))

@@ -35,7 +35,9 @@ def _check_length(length: int, name: str, dimension: int) -> None:
 
 
 def _parse(span: UnparsedVector, name: str, dimension: int) -> object:
-    body, start, stop = span.body, span.start, span.stop
+    body = span.body
+    start = span.start
+    stop = span.stop
     is_list = body.startswith(b"[", start)
     if stop - start > _LONGEST_NUMBER * (dimension + 16):
         raise invalid(f"{name} is {stop - start} bytes long; this index needs only {dimension} numbers")

@@ -23,7 +23,8 @@ class GuardedConnection(HttpToolsProtocol):
 
     def __init__(self, service: Service, stalled: "dict[GuardedConnection, None]", **arguments: Any) -> None:
         super().__init__(**arguments)
-        self._service, self._settings = service, service.settings
+        self._service = service
+        self._settings = service.settings
         self._stalled = stalled  # shared: the connections that wait for their client, oldest first
         self._unanswered: deque[RequestResponseCycle] = deque()
         self._in_headers = self._in_body = False
@@ -99,7 +100,9 @@ class GuardedConnection(HttpToolsProtocol):
             self._replay = self._head_without_upgrade()
             return
         super().on_headers_complete()
-        self._in_headers, self._in_body, self._header_bytes = False, True, 0
+        self._in_headers = False
+        self._in_body = True
+        self._header_bytes = 0
         self._unanswered.append(self.cycle)
         self._stop_waiting()
         self._stalled[self] = None
@@ -116,7 +119,8 @@ class GuardedConnection(HttpToolsProtocol):
         if self._replay:
             return
         super().on_message_complete()
-        self._in_body, self._header_bytes = False, 0
+        self._in_body = False
+        self._header_bytes = 0
         if not self._unanswered:
             self._wait(self._settings.keep_alive)
         elif not self._send_timer:

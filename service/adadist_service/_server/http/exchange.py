@@ -21,7 +21,9 @@ class Exchange(Response):
 
     def __init__(self, service: Service, work: Work, batch: bool = False) -> None:
         self.background = None
-        self._service, self._work, self._batch = service, work, batch
+        self._service = service
+        self._work = work
+        self._batch = batch
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         service = self._service

@@ -28,7 +28,9 @@ def new_request_id() -> str:
 
 class RequestMiddleware:
     def __init__(self, app: ASGIApp, service: Service, paths: Collection[str]) -> None:
-        self._app, self._service, self._paths = app, service, paths
+        self._app = app
+        self._service = service
+        self._paths = paths
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         start = time.perf_counter()

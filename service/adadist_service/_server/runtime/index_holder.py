@@ -18,7 +18,9 @@ class IndexHolder:
     """A request keeps the index it began with; a replaced index is freed after its last request."""
 
     def __init__(self, path: Path, threads: int | None, cluster: "Cluster | None") -> None:
-        self._path, self._threads, self._cluster = path, threads, cluster
+        self._path = path
+        self._threads = threads
+        self._cluster = cluster
         self._leases: Counter[int] = Counter()
         self._returned = threading.Condition()
         self.current = self._open()

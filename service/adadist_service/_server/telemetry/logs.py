@@ -63,7 +63,10 @@ class _BackgroundHandler(logging.Handler):
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)
-                lines, lost, self._lines, self._lost = self._lines, self._lost, [], 0
+                lines = self._lines
+                lost = self._lost
+                self._lines = []
+                self._lost = 0
             # Not through sys.stderr, whose lock a blocked write would hold while Python exits.
             with contextlib.suppress(OSError):
                 text = memoryview("".join(lines).encode())
