@@ -24,6 +24,7 @@ import numpy as np
 import psutil
 
 from adadist import Index, ShardUnavailableError
+from adadist.common.messages import size_text
 from adadist_service.cluster import Cluster
 
 SHARDS = 4
@@ -51,11 +52,6 @@ def seconds(call):
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"
-
-
-def size(count):
-    power = min(4, int(math.log10(count)) // 3)
-    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
 def duration(time):
@@ -146,14 +142,14 @@ def sizing_row(count, cost, call_seconds, shard_seconds):
     fan_out, cores = call_seconds + shard_seconds * shards, workers * CORES_A_WORKER
     return [
         f"{count:,}",
-        size(count * cost.size),
+        size_text(count * cost.size),
         f"{shards:,}",
         workers,
         duration(VECTORS_A_SHARD * cost.build * math.ceil(shards / cores)),
         duration(count * cost.queries["top-10"] / cores + fan_out),
         duration(count * cost.queries["all-n"] / cores + fan_out + count * 24 / 1.25e9),
-        size(count * 24),
-        size(count * 16 / 3),
+        size_text(count * 24),
+        size_text(count * 16 / 3),
     ]
 
 
@@ -211,12 +207,12 @@ def main():
     print(f"### One shard of {count:,} on one core, measured\n")
     times = [cost.build, cost.load, *cost.queries.values()]
     header = ["size", "build, CPU time", "verify and warm, from the page cache", "top-10 p50", "all-n p50"]
-    print(table(header, [[size(cost.size * count), *(duration(time * count) for time in times)]]))
+    print(table(header, [[size_text(cost.size * count), *(duration(time * count) for time in times)]]))
     print(
         "### Sizing, calculated\n\n**Calculated, not measured**: the shard above, scaled in proportion.\n\n"
         f"- A shard has {VECTORS_A_SHARD:,} vectors, and takes {duration(cost.load * VECTORS_A_SHARD)} "
         "to move, or longer on slow storage.\n"
-        f"- A worker has {CORES_A_WORKER} cores and keeps {size(BYTES_A_WORKER)} of shards in memory.\n"
+        f"- A worker has {CORES_A_WORKER} cores and keeps {size_text(BYTES_A_WORKER)} of shards in memory.\n"
         f"- A query also takes {duration(call_seconds)} plus {duration(shard_seconds)} a shard, "
         "as measured on the small shards above.\n"
         "- The front end receives 10 Gbit/s. Cores do not compete for memory or storage: this is hopeful.\n"

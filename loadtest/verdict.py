@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from adadist.common.messages import size_text
 from loadtest.phase import Result
 from loadtest.traffic import MIX
 
@@ -49,7 +50,7 @@ def not_endured(result: Result, index_bytes: int) -> list[str]:
     ):
         _, early, _, late = quarters(samples)
         if not late <= (1 + _MEMORY_GROWTH) * early + _MEMORY_NOISE_BYTES + leeway:
-            reasons.append(f"{name} memory grew from {early / 1e6:,.0f} MB to {late / 1e6:,.0f} MB")
+            reasons.append(f"{name} memory grew from {size_text(early)} to {size_text(late)}")
     return reasons
 
 

@@ -87,7 +87,7 @@ def test_a_late_bad_row_is_named_and_leaves_nothing_behind(run, tmp_path, last_r
 
 def test_plan_shows_both_methods(run):
     text = run("plan --count 50000 --dimension 5000 --sketches 200").stdout
-    for fact in ("1 GB as float32", "proved", "empirical", "sketches 200", "rows 251", "draws 45"):
+    for fact in ("1.0 GB as float32", "proved", "empirical", "sketches 200", "rows 251", "draws 45"):
         assert fact in text
     assert "--count and --dimension" in run("plan --count 5", status=1).stderr
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats.array_table import InMemoryArray, unnamed_array_table
 from adadist.readers.formats.csv import DelimitedTable
 from adadist.readers.formats.registry import PathLike, expand, open_table
@@ -20,7 +21,6 @@ from adadist.readers.schema.dataset import TableDataset
 from adadist.readers.schema.layout import choose_layout, follow_layout
 from adadist.readers.side_file import SideFile
 from adadist.readers.table.base import Layout, Options, Table, listed, warn
-from adadist.readers.table.vectors import shown
 
 
 def read(

@@ -8,13 +8,14 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats.frames import FrameTable, series_values
 from adadist.readers.schema.dataset import TableDataset
 from adadist.readers.schema.layout import choose_layout
 from adadist.readers.table.arrays import ListDataset, SlicedDataset, SparseDataset, require_real
 from adadist.readers.table.base import Options
 from adadist.readers.table.values import id_list, plain_list
-from adadist.readers.table.vectors import shifted, shown
+from adadist.readers.table.vectors import shifted
 
 
 def as_dataset(

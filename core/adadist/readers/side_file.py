@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats.csv_dialect import WHOLE_LINE
 from adadist.readers.formats.registry import PathLike, detect, open_table
 from adadist.readers.formats.source import Source
@@ -14,7 +15,6 @@ from adadist.readers.schema import column_names
 from adadist.readers.schema.layout import bulky_columns, choose_id
 from adadist.readers.table.base import Layout, Options, Table, listed
 from adadist.readers.table.values import id_list, plain_list
-from adadist.readers.table.vectors import shown
 
 Entry = tuple[str | None, tuple[Any, ...]]
 

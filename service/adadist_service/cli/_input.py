@@ -66,11 +66,3 @@ def input_warnings_printed() -> Iterator[None]:
 def print_facts(facts: Mapping[str, str]) -> None:
     for label, text in facts.items():
         print(f"{label + ':':<11}{printable(text)}", flush=True)
-
-
-def size_text(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.1f} PB"

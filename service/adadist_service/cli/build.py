@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import adadist
+from adadist.common.messages import size_text
 from adadist_service.cli import _input
 
 
@@ -88,7 +89,7 @@ def build(
     _input.print_facts(
         {
             "built": f"{out}: {index.count:,} vectors of dimension {index.dimension}{parts}, "
-            f"{_input.size_text(index.nbytes)}",
+            f"{size_text(index.nbytes)}",
             "answers": f"{index.metric} by {index.method}, epsilon {index.epsilon:g}, delta {index.delta:g}, "
             f"guarantee {index.guarantee}",
             "next": f"adadist serve {shlex.quote(str(out))}",

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import adadist
+from adadist.common.messages import size_text
 from adadist_service.cli import _input
 
 _GUARANTEES = {
@@ -75,7 +76,7 @@ def plan(
         print(json.dumps({"count": count, "dimension": dimension, **settings, "methods": methods}))
         return
     facts["data"] = (
-        f"{count:,} vectors of dimension {dimension}, {_input.size_text(plans[0].exact_bytes)} as float32"
+        f"{count:,} vectors of dimension {dimension}, {size_text(plans[0].exact_bytes)} as float32"
     )
     facts["answers"] = f"{metric}, epsilon {epsilon:g}, delta {delta:g}"
     _input.print_facts(facts)
@@ -88,9 +89,9 @@ def _described(plan: "adadist.Plan") -> dict[str, str]:
     facts = {
         "method": plan.method,
         "guarantee": f"{plan.guarantee} ({_GUARANTEES[plan.guarantee]})",
-        "index": f"{_input.size_text(plan.index_bytes)} on disk, and in memory to serve at full speed "
+        "index": f"{size_text(plan.index_bytes)} on disk, and in memory to serve at full speed "
         f"({plan.index_bytes / plan.exact_bytes:,.2f} times the data)",
-        "query": f"reads about {_input.size_text(plan.query_bytes)} for all distances "
+        "query": f"reads about {size_text(plan.query_bytes)} for all distances "
         f"({plan.query_bytes / plan.exact_bytes:,.2f} times an exact scan)",
     }
     if plan.parameters:

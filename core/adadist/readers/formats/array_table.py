@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.schema import column_names
 from adadist.readers.table.arrays import matrix_shape, require_real
 from adadist.readers.table.base import (
@@ -24,7 +25,7 @@ from adadist.readers.table.base import (
     listed,
     numbers_in_columns,
 )
-from adadist.readers.table.vectors import shifted, shown, spans
+from adadist.readers.table.vectors import shifted, spans
 
 Spans = Iterable[tuple[int, int]]
 Chunks = Generator[NDArray[Any], None, None]

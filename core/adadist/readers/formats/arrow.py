@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError, MissingExtraError
+from adadist.common.messages import shown
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import (
     Batch,
@@ -20,7 +21,7 @@ from adadist.readers.table.base import (
     numbers_in_columns,
     sample_size,
 )
-from adadist.readers.table.vectors import Locate, rows_per_block, shifted, shown
+from adadist.readers.table.vectors import Locate, rows_per_block, shifted
 
 try:
     import pyarrow as pa

@@ -7,6 +7,7 @@ from contextlib import closing
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats import csv_dialect
 from adadist.readers.formats.csv_dialect import Row, cells_of
 from adadist.readers.formats.csv_header import find_header
@@ -31,7 +32,7 @@ from adadist.readers.table.number_text import (
     parse_rows,
     parse_vector_texts,
 )
-from adadist.readers.table.vectors import Locate, shown
+from adadist.readers.table.vectors import Locate
 
 _INTEGER = re.compile(r"[-+]?\d{1,19}")
 _CODE = re.compile(r"[-+]?(?:0\d+|\d{20,})|\+\d{7,}")  # 007 or a telephone number: text, though all digits

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
+from adadist.common.messages import shown
 from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
 from adadist.readers.table.values import plain
-from adadist.readers.table.vectors import shown
 
 _METRICS = {"angular": "cosine", "euclidean": "l2"}
 

@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats import json_shapes as shapes
 from adadist.readers.formats.json_scanner import PIECE, Scanner, invalid
 from adadist.readers.formats.source import Source
@@ -20,7 +21,7 @@ from adadist.readers.table.base import (
     column_of,
     numbers_in_cells,
 )
-from adadist.readers.table.vectors import Locate, shown, stack
+from adadist.readers.table.vectors import Locate, stack
 
 _LONGEST_LINE = 1 << 24
 _SAMPLE_CHARACTERS = 1 << 20

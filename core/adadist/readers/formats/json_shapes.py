@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.schema import column_names
 from adadist.readers.table.base import positional_names
-from adadist.readers.table.vectors import is_number, shown
+from adadist.readers.table.vectors import is_number
 
 Path = tuple[str | int, ...]
 _METADATA_KEYS = ("metadata", "metadatas", "payload", "_source")

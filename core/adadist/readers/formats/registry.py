@@ -10,12 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats.raw import BIN_TYPES, IDX_TYPES, VECS_TYPES
 from adadist.readers.formats.source import Source
 from adadist.readers.formats.text import Text, marked_encoding
 from adadist.readers.formats.word2vec import BINARY_HEADER, looks_like_word2vec
 from adadist.readers.table.base import Options, Table, listed
-from adadist.readers.table.vectors import shown
 
 PathLike = str | os.PathLike[str]
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
+from adadist.common.messages import shown
 from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
-from adadist.readers.table.vectors import shown
 
 _TYPES = {"BF16": "bfloat16", "BOOL": "bool", "F16": "float16", "F32": "float32", "F64": "float64"}
 _TYPES |= {

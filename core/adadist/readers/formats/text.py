@@ -10,9 +10,10 @@ from contextlib import closing
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Batch, Layout, Table, warn
-from adadist.readers.table.vectors import Locate, rows_per_block, shown
+from adadist.readers.table.vectors import Locate, rows_per_block
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.table.base import listed
-from adadist.readers.table.vectors import shown
 
 _IDS = ("id", "ids", "uid", "uuid", "guid", "identifier", "pk")
 _KEYS = ("key", "keys", "word", "words", "token", "tokens", "vocab")

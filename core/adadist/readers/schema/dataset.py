@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from adadist.common.dataset import Block, Dataset
+from adadist.common.messages import shown
 from adadist.readers.schema.column_names import is_id
 from adadist.readers.table.base import Layout, Table, listed, sample_size, warn
 from adadist.readers.table.values import id_list, plain_list
-from adadist.readers.table.vectors import column_name, shown, to_float32
+from adadist.readers.table.vectors import column_name, to_float32
 
 
 class TableDataset(Dataset):

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 from adadist.readers.schema import column_names
 from adadist.readers.table.base import Column, Table, listed, warn
 from adadist.readers.table.number_text import number_in
-from adadist.readers.table.vectors import shown
 
 _ENOUGH_ROWS = 5  # fewer say little about a column
 

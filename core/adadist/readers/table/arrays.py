@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
-from adadist.readers.table.vectors import is_real, shifted, shown, spans, stack, to_float32
+from adadist.common.messages import shown
+from adadist.readers.table.vectors import is_real, shifted, spans, stack, to_float32
 
 
 def matrix_shape(shape: Sequence[int], subject: str) -> tuple[int, int]:

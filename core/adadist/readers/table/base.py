@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from adadist.common.messages import shown
 from adadist.readers.table.number_text import looks_like_vector, parse_vector_texts, vector_in_text
-from adadist.readers.table.vectors import Locate, is_number, is_real, shown, stack
+from adadist.readers.table.vectors import Locate, is_number, is_real, stack
 
 SAMPLE_ROWS = 1000
 SAMPLE_NUMBERS = 100_000

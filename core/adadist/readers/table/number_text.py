@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
-from adadist.readers.table.vectors import Locate, column_name, ragged, shown
+from adadist.common.messages import shown
+from adadist.readers.table.vectors import Locate, column_name, ragged
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "\\n"})
 

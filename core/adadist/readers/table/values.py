@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError
-from adadist.readers.table.vectors import Locate, shown
+from adadist.common.messages import shown
+from adadist.readers.table.vectors import Locate
 
 
 def plain(value: Any) -> Any:

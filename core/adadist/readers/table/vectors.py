@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
+from adadist.common.messages import shown
 
 Locate = Callable[[int], str]
 """Names the place of a row, counted from the start of the block at hand."""
@@ -31,12 +32,6 @@ def spans(start: int, stop: int | None, count: int, dimension: int) -> Iterator[
 
 def shifted(locate: Locate, first: int) -> Locate:
     return lambda row: locate(first + row)
-
-
-def shown(value: object) -> str:
-    """A user's value, short and with control characters escaped."""
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:
