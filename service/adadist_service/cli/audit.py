@@ -11,6 +11,7 @@ import typer
 
 import adadist
 from adadist_service.cli import _input
+from adadist_service.cli._reader_options import VectorColumn
 from adadist_service.cli._terminal import printable
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def audit(
             help="An independent truth: the server's index folder, or its input files. Repeatable.",
         ),
     ] = None,
-    vector_column: _input.VectorColumn = None,
+    vector_column: VectorColumn = None,
     api_key_file: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Holds the server's key. Default: ADADIST_API_KEY.")
     ] = None,

@@ -13,8 +13,10 @@ import typer
 import adadist
 from adadist.common.messages import size_text
 from adadist_service.cli import _input
+from adadist_service.cli._reader_options import ColumnOptions, FormatOptions, read_files, with_reader_options
 
 
+@with_reader_options
 def build(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Files of vectors, or a folder of them.")
@@ -27,18 +29,13 @@ def build(
     force: Annotated[bool, typer.Option("--force", help="Replace an index that is in DIR.")] = False,
     sketches: _input.Sketches = None,
     sketch: _input.Sketch = "gaussian",
-    vector_column: _input.VectorColumn = None,
-    id_column: _input.IdColumn = None,
-    no_ids: _input.NoIds = False,
+    *,
+    columns: ColumnOptions,
     metadata: Annotated[
         list[str] | None,
         typer.Option(metavar="[NAME=]FILE", help="A table of metadata, or one field's values. Repeatable."),
     ] = None,
-    format: _input.Format = None,
-    encoding: _input.Encoding = None,
-    delimiter: _input.Delimiter = None,
-    decimal: _input.DecimalMark = None,
-    header: _input.Header = None,
+    file_format: FormatOptions,
     shards: Annotated[int, typer.Option(min=1, help="Parts to split the index into, for a cluster.")] = 1,
     cluster: Annotated[
         str | None, typer.Option(metavar="local:N|ADDRESS", help="Build the shards on a Dask cluster.")
@@ -49,20 +46,8 @@ def build(
     Reads .npy, .npz, IDX, .fvecs, .bvecs, .fbin, .u8bin, HDF5, safetensors, Parquet, Arrow, JSON, JSON Lines,
     word2vec, GloVe, CSV and TSV, compressed or not, and prints what it understood.
     """
-    from adadist.readers import read
-
     with _input.input_warnings_printed(), ExitStack() as stack:
-        dataset = read(
-            files,
-            vector_column=vector_column,
-            id_column=_input.id_choice(id_column, no_ids),
-            metadata=metadata or (),
-            format=format,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header=header,
-        )
+        dataset = read_files(files, columns, file_format, metadata=metadata or ())
         _input.print_facts(dataset.describe())
         # Unwind on SIGTERM as on Ctrl-C, so that the unfinished folder is removed.
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))

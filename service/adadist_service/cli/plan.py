@@ -9,6 +9,7 @@ import typer
 import adadist
 from adadist.common.messages import size_text
 from adadist_service.cli import _input
+from adadist_service.cli._reader_options import ColumnOptions, FormatOptions, read_files, with_reader_options
 
 _GUARANTEES = {
     "proved": "holds for every query, even from a client that has the index files",
@@ -17,6 +18,7 @@ _GUARANTEES = {
 }
 
 
+@with_reader_options
 def plan(
     files: Annotated[
         list[Path] | None, typer.Argument(metavar="[FILE...]", help="Files of vectors, as for build.")
@@ -29,14 +31,9 @@ def plan(
     delta: _input.Delta = 1e-6,
     sketches: _input.Sketches = None,
     sketch: _input.Sketch = "gaussian",
-    vector_column: _input.VectorColumn = None,
-    id_column: _input.IdColumn = None,
-    no_ids: _input.NoIds = False,
-    format: _input.Format = None,
-    encoding: _input.Encoding = None,
-    delimiter: _input.Delimiter = None,
-    decimal: _input.DecimalMark = None,
-    header: _input.Header = None,
+    *,
+    columns: ColumnOptions,
+    file_format: FormatOptions,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show each method's sizes, memory and guarantee, before building.
@@ -45,19 +42,8 @@ def plan(
     """
     facts: dict[str, str] = {}
     if files and dimension is None:
-        from adadist.readers import read
-
         with _input.input_warnings_printed():
-            dataset = read(
-                files,
-                vector_column=vector_column,
-                id_column=_input.id_choice(id_column, no_ids),
-                format=format,
-                encoding=encoding,
-                delimiter=delimiter,
-                decimal=decimal,
-                header=header,
-            )
+            dataset = read_files(files, columns, file_format)
             facts = dataset.describe()
             dimension = dataset.dimension
             count = count or dataset.count()

@@ -11,6 +11,7 @@ import typer
 
 import adadist
 from adadist_service.cli import _input
+from adadist_service.cli._reader_options import ColumnOptions, FormatOptions, read_files, with_reader_options
 from adadist_service.cli._terminal import printable
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _BATCH = 64
 
 
+@with_reader_options
 def query(
     target: Annotated[str, typer.Argument(metavar="DIR|URL", help="An index folder, or a server.")],
     file: Annotated[
@@ -32,34 +34,17 @@ def query(
     delta: Annotated[float | None, typer.Option(help="Chance of a miss. Default: the index's.")] = None,
     filter: Annotated[str | None, typer.Option(help="JSON, such as '{\"label\": 3}'.")] = None,
     first: Annotated[int | None, typer.Option(min=1, help="Ask only the file's first queries.")] = None,
-    vector_column: _input.VectorColumn = None,
-    id_column: _input.IdColumn = None,
-    no_ids: _input.NoIds = False,
-    format: _input.Format = None,
-    encoding: _input.Encoding = None,
-    delimiter: _input.Delimiter = None,
-    decimal: _input.DecimalMark = None,
-    header: _input.Header = None,
+    *,
+    columns: ColumnOptions,
+    file_format: FormatOptions,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a query.")] = False,
 ) -> None:
     """Print the nearest stored points to each vector in a file. A server's key comes from ADADIST_API_KEY."""
-    from adadist.readers import read
-
     options: dict[str, Any] = {"delta": delta, "filter": _parse_filter(filter)}
     if epsilon is not None:
         options["epsilon"] = epsilon
     with _input.input_warnings_printed(), contextlib.closing(_connect(target)) as index:
-        queries = read(
-            file,
-            vector_column=vector_column,
-            id_column=_input.id_choice(id_column, no_ids),
-            format=format,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header=header,
-            allow_1d=True,
-        )
+        queries = read_files([file], columns, file_format, allow_1d=True)
         if queries.dimension != index.dimension:
             raise adadist.InputError(
                 f"{file} holds vectors of {queries.dimension} numbers; this index needs {index.dimension}"
