@@ -1,9 +1,11 @@
+import dataclasses
 import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+from adadist_service._server.api import openapi, routes
 from adadist_service._server.api.examples import ExampleValues
 from adadist_service._server.api.openapi import document
 
@@ -35,6 +37,21 @@ def test_every_example_runs_as_it_stands(http):
         assert by_name.keys() == {"id", "vector"}
         for example in by_name.values():
             assert http.post(path, json=example["value"]).status_code == 200
+
+
+def test_a_new_route_brings_its_own_example(monkeypatch):
+    (search,) = (route for route in routes.QUERY_ROUTES if route.path == "/v1/search")
+    added = dataclasses.replace(
+        search,
+        path="/v1/new",
+        answer=lambda query: None,  # with no docstring to describe it
+        example=lambda values: {"field": values.label_field},
+    )
+    for module in (routes, openapi):
+        monkeypatch.setattr(module, "QUERY_ROUTES", (search, added))
+    examples = pop_examples(document(ExampleValues()))
+    assert examples["/v1/new"]["id"]["value"] == {"field": "label", "id": "0"}
+    assert pop_examples(document(ExampleValues(label_field=None)))["/v1/new"] == {}
 
 
 def test_the_docs_page_loads_only_from_the_server(http):

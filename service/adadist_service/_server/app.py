@@ -74,8 +74,8 @@ class _LiveDocument:
         with service.indexes.lease() as index:
             if self._made[0] != index.fingerprint:
                 try:
-                    sample = yield from example_values(index, service.keys.required, service.settings.max_k)
+                    values = yield from example_values(index, service.keys.required, service.settings.max_k)
                 except ShardUnavailableError:
                     return deque([dumps(document(ExampleValues(index.dimension, id=None)))])
-                self._made = (index.fingerprint, dumps(document(sample)))
+                self._made = (index.fingerprint, dumps(document(values)))
         return deque([self._made[1]])

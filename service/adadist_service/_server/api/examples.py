@@ -57,22 +57,13 @@ def example_values(index: Index, private: bool, max_k: int) -> Steps[ExampleValu
     return ExampleValues(index.dimension, None if private else first, label, number, scale, min(5, max_k))
 
 
-def examples(path: str, sample: ExampleValues) -> dict[str, dict[str, Any]]:
-    options: dict[str, dict[str, Any]] = {
-        "search": {"k": sample.k},
-        "distances": {},
-        "radius": {"radius": sample.scale, "limit": sample.k},
-        "classify": {"field": sample.label_field, "k": sample.k},
-        "regress": {"field": sample.number_field, "bandwidth": sample.scale},
-        "density": {"bandwidth": sample.scale},
-    }
-    fields = options[path.split("/")[2]]
-    if fields.get("field", "") is None:
+def request_examples(fields: dict[str, Any], values: ExampleValues, batch: bool) -> dict[str, dict[str, Any]]:
+    """OpenAPI examples: a route's own `fields` with each kind of query point. Empty if a field is None."""
+    if None in fields.values():
         return {}
-    ones = np.ones(sample.dimension, "<f4")
+    ones = np.ones(values.dimension, "<f4")
     vector = ones.tolist() if len(ones) <= _LONGEST_LIST else base64.b64encode(ones.tobytes()).decode()
-    points = {"id": ("A stored point", sample.id), "vector": ("A vector of ones", vector)}
-    batch = path.endswith("/batch")
+    points = {"id": ("A stored point", values.id), "vector": ("A vector of ones", vector)}
     return {
         name: {"summary": summary, "value": fields | ({f"{name}s": [point]} if batch else {name: point})}
         for name, (summary, point) in points.items()

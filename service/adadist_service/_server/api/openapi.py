@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 import adadist
-from adadist_service._server.api.examples import ExampleValues, examples
+from adadist_service._server.api.examples import ExampleValues, request_examples
 from adadist_service._server.api.responses import ProblemDocument
 from adadist_service._server.api.routes import QUERY_ROUTES, add_routes
 from adadist_service._server.problems import MEDIA_TYPE
@@ -38,10 +38,11 @@ _GET_ERRORS = {
     "/healthz": (),
     "/readyz": (503,),
 }
+_NO_EXAMPLE = "\n\n**No metadata field of this index was found to suit this route.**"
 _REFERENCE = "#/components/schemas/{model}"
 
 
-def document(sample: ExampleValues) -> dict[str, Any]:
+def document(values: ExampleValues) -> dict[str, Any]:
     router = APIRouter()
     add_routes(router)
     spec = get_openapi(
@@ -64,12 +65,10 @@ def document(sample: ExampleValues) -> dict[str, Any]:
     for route in QUERY_ROUTES:
         content: dict[str, Any] = {"schema": {"$ref": _REFERENCE.format(model=route.request.__name__)}}
         operation = spec["paths"][route.path]["post"]
-        if found := examples(route.path, sample):
+        if found := request_examples(route.example(values), values, route.batch):
             content["examples"] = found
         else:
-            operation["description"] += (
-                "\n\n**No metadata field of this index was found to suit this route.**"
-            )
+            operation["description"] = operation.get("description", "") + _NO_EXAMPLE
         operation["requestBody"] = {"required": True, "content": {"application/json": content}}
 
     for path, operations in spec["paths"].items():

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 from adadist_service._server.api import answers, requests, responses
 from adadist_service._server.api.encoding import dumps
+from adadist_service._server.api.examples import ExampleValues
 from adadist_service._server.api.query import Query, run_query
 from adadist_service._server.http.exchange import Exchange
 from adadist_service._server.problems import unavailable
@@ -27,6 +28,7 @@ class QueryRoute:
     request: type[requests.QueryRequest]
     response: type[BaseModel]
     answer: Callable[[Query[Any]], Steps[None]]
+    example: Callable[[ExampleValues], dict[str, Any]]  # the fields beside the query point, for /docs
 
     @property
     def batch(self) -> bool:
@@ -35,40 +37,68 @@ class QueryRoute:
 
 QUERY_ROUTES = (
     QueryRoute(
-        "/v1/search", "Nearest points", requests.SearchRequest, responses.SearchAnswer, answers.search
+        path="/v1/search",
+        summary="Nearest points",
+        request=requests.SearchRequest,
+        response=responses.SearchAnswer,
+        answer=answers.search,
+        example=lambda values: {"k": values.k},
     ),
     QueryRoute(
-        "/v1/search/batch",
-        "Nearest points, for several queries",
-        requests.SearchBatchRequest,
-        responses.SearchBatchAnswer,
-        answers.search,
+        path="/v1/search/batch",
+        summary="Nearest points, for several queries",
+        request=requests.SearchBatchRequest,
+        response=responses.SearchBatchAnswer,
+        answer=answers.search,
+        example=lambda values: {"k": values.k},
     ),
     QueryRoute(
-        "/v1/distances",
-        "All distances",
-        requests.DistancesRequest,
-        responses.DistancesAnswer,
-        answers.distances,
+        path="/v1/distances",
+        summary="All distances",
+        request=requests.DistancesRequest,
+        response=responses.DistancesAnswer,
+        answer=answers.distances,
+        example=lambda values: {},
     ),
     QueryRoute(
-        "/v1/distances/batch",
-        "All distances, for several queries",
-        requests.DistancesBatchRequest,
-        responses.DistancesBatchAnswer,
-        answers.distances,
+        path="/v1/distances/batch",
+        summary="All distances, for several queries",
+        request=requests.DistancesBatchRequest,
+        response=responses.DistancesBatchAnswer,
+        answer=answers.distances,
+        example=lambda values: {},
     ),
     QueryRoute(
-        "/v1/radius", "Points in a ball", requests.RadiusRequest, responses.RadiusAnswer, answers.radius
+        path="/v1/radius",
+        summary="Points in a ball",
+        request=requests.RadiusRequest,
+        response=responses.RadiusAnswer,
+        answer=answers.radius,
+        example=lambda values: {"radius": values.scale, "limit": values.k},
     ),
     QueryRoute(
-        "/v1/classify", "k-NN label", requests.ClassifyRequest, responses.ClassifyAnswer, answers.classify
+        path="/v1/classify",
+        summary="k-NN label",
+        request=requests.ClassifyRequest,
+        response=responses.ClassifyAnswer,
+        answer=answers.classify,
+        example=lambda values: {"field": values.label_field, "k": values.k},
     ),
     QueryRoute(
-        "/v1/regress", "Kernel regression", requests.RegressRequest, responses.RegressAnswer, answers.regress
+        path="/v1/regress",
+        summary="Kernel regression",
+        request=requests.RegressRequest,
+        response=responses.RegressAnswer,
+        answer=answers.regress,
+        example=lambda values: {"field": values.number_field, "bandwidth": values.scale},
     ),
     QueryRoute(
-        "/v1/density", "Kernel density", requests.DensityRequest, responses.DensityAnswer, answers.density
+        path="/v1/density",
+        summary="Kernel density",
+        request=requests.DensityRequest,
+        response=responses.DensityAnswer,
+        answer=answers.density,
+        example=lambda values: {"bandwidth": values.scale},
     ),
 )
 
