@@ -78,13 +78,13 @@ class Server:
 
 
 @contextmanager
-def start(*args, env=None):
+def start(*args, env=None, program=ADADIST):
     """Run a command that starts a server, wait until it is ready, and stop it afterwards."""
     with tempfile.TemporaryDirectory() as folder:
         log_path = Path(folder, "log")
         with log_path.open("ab") as log:
             process = subprocess.Popen(
-                [*ADADIST, *map(str, args)],
+                [*program, *map(str, args)],
                 env=environment({"ADADIST_PORT": 0} | (env or {})),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -103,6 +103,6 @@ def start(*args, env=None):
                 process.wait()
 
 
-def serve(index_dir, *cli_args, env=None):
+def serve(index_dir, *cli_args, env=None, program=ADADIST):
     """`with serve(folder, "--max-k", 5) as server:` gives server.url, .process, .log() and more."""
-    return start("serve", index_dir, *cli_args, env=env)
+    return start("serve", index_dir, *cli_args, env=env, program=program)

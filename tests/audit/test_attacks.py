@@ -82,6 +82,6 @@ def test_a_batch_is_projected_on_each_querys_own_sketches(queries, draws):
 
 
 def test_equal_queries_in_a_batch_get_draws_of_their_own():
-    index = Index.build(np.eye(3, 16), method="ensemble", sketches=200)
+    index = Index.build(np.eye(3, 16), method="ensemble", sketches=200, rng=np.random.default_rng(5))
     # Two medians agree with probability under 0.1, so 40 fall on four values or fewer less often than 1e-9.
     assert len(set(index.distances(np.ones((40, 16))).values[:, 0])) > 4

@@ -1,7 +1,12 @@
-"""The paper's figure at a small size. Only the engines' draws are unseeded; they fail less often than 1e-3."""
+"""The paper's figure at a small size.
+
+All draws are seeded. The sampled engine's also depend on its threads, so its under 1,000 judged queries are
+held to δ = 1e-9: false alarms are below 1e-6.
+"""
 
 import dataclasses
 import sys
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -12,7 +17,11 @@ from tests.audit.commands import BROKEN, audit
 
 @pytest.fixture(scope="module")
 def experiment():
-    return adadist.audit.run_experiment(500, 500, 60, rng=np.random.default_rng(0))
+    seeded = partialmethod(adadist.Index.distances, rng=np.random.default_rng(1))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(adadist.Index, "distances", seeded)
+        patch.setattr("adadist.audit._experiment._DELTA", 1e-9)
+        return adadist.audit.run_experiment(500, 500, 60, rng=np.random.default_rng(0))
 
 
 def run_with(experiment, monkeypatch, *arguments):

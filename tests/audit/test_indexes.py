@@ -1,7 +1,7 @@
 """Audits of indexes in this process.
 
-A passing audit here sends at most 200 judged queries at δ = 1e-6, so raises a false alarm less often than
-2e-4. The ensembles have many times the paper's l, at which the singular vector does not reach ε.
+A passing audit here sends at most 200 judged queries at δ = 1e-9, so raises a false alarm less often than
+2e-7. The ensembles have many times the paper's l, at which the singular vector does not reach ε.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from adadist.audit import probe
 from tests.audit.commands import BROKEN, audit
 
 POINTS = np.random.default_rng(0).standard_normal((300, 12)).astype(np.float32)
+DELTA = 1e-9
 ENSEMBLE = {"method": "ensemble", "epsilon": 0.4, "sketches": 300}
 ON_ANSWERS = {"stored points", "random probes", "paper's attack", "correlation"}
 SINGULAR, FOUR, EIGHT = "top singular vector", "4-bit coding error", "8-bit coding error"
@@ -34,7 +35,7 @@ SINGULAR, FOUR, EIGHT = "top singular vector", "4-bit coding error", "8-bit codi
 )
 def test_a_sound_index_passes_within_its_budget(options, on_files):
     rng = np.random.default_rng(1)
-    report = probe(Index.build(POINTS, **options, rng=rng), 400, rng=rng)
+    report = probe(Index.build(POINTS, **options, delta=DELTA, rng=rng), 400, rng=rng)
     assert report.passed, report
     assert {finding.attack for finding in report.findings} == ON_ANSWERS | on_files
     assert report.queries == 400 == 2 * sum(finding.queries for finding in report.findings)
@@ -56,20 +57,21 @@ AWKWARD = {
 @pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, ENSEMBLE], ids=["l2", "cosine", "ensemble"])
 def test_awkward_data_raises_no_false_alarm(name, options):
     rng = np.random.default_rng(2)
-    report = probe(Index.build(AWKWARD[name], **options, rng=rng), 400, rng=rng)
+    report = probe(Index.build(AWKWARD[name], **options, delta=DELTA, rng=rng), 400, rng=rng)
     assert report.passed, report
 
 
 def test_a_sound_folder_exits_zero(tmp_path):
-    Index.build(POINTS, path=tmp_path / "index", shards=2)
+    Index.build(POINTS, path=tmp_path / "index", shards=2, delta=DELTA)
     done = audit(tmp_path / "index", "--budget", 400, "--epsilon", 0.05)
     assert done.status == 0, done
-    assert "PASSED: no answer left its bounds (epsilon 0.05, delta 1e-06, 400 queries sent)" in done.out
+    assert "PASSED: no answer left its bounds (epsilon 0.05, delta 1e-09, 400 queries sent)" in done.out
 
 
 def test_an_ensemble_with_too_few_sketches_exits_non_zero(tmp_path):
     # The singular vector gives 1 + √(600 / (10 · 251)) = 1.49, over ten standard deviations beyond 1.1.
-    Index.build(np.eye(3, 600), method="ensemble", sketches=10, path=tmp_path / "index")
+    rng = np.random.default_rng(3)
+    Index.build(np.eye(3, 600), method="ensemble", sketches=10, path=tmp_path / "index", rng=rng)
     done = audit(tmp_path / "index", "--budget", 400)
     assert done.status == BROKEN
     assert f"  {SINGULAR}: row" in done.out

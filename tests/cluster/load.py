@@ -14,7 +14,7 @@ from tests.service.route_checks import EPSILON, assert_distances, to_base64
 
 
 class Load:
-    """Each query fails with probability 1e-9 at most, and a run makes under 100,000: false alarms < 1e-4."""
+    """Each query fails with probability 1e-12 at most, and a run makes under 100,000: false alarms < 1e-7."""
 
     def __init__(self, url, datasets):
         self.answers = []  # (sent, status)
@@ -34,7 +34,8 @@ class Load:
     def _ask(self, client, number, search):
         route, options = ("search", {"k": 10**4}) if search else ("distances", {"bounds": True})
         sent = time.monotonic()
-        response = client.post(f"/v1/{route}", json={"vector": to_base64(self._queries[number]), **options})
+        body = {"vector": to_base64(self._queries[number]), "delta": 1e-12, **options}
+        response = client.post(f"/v1/{route}", json=body)
         answer = response.json()
         if response.status_code != 200:
             assert (response.status_code, answer["code"]) == (503, "shard_unavailable"), answer

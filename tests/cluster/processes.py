@@ -1,6 +1,8 @@
 """Real `dask scheduler` and `dask worker` processes on loopback, started as docs/cluster.md says."""
 
+import os
 import re
+import socket
 import subprocess
 import sys
 import tempfile
@@ -12,6 +14,7 @@ import psutil
 from tests.servers import PATIENCE, environment, wait_until
 
 ROOT = Path(__file__).parents[2]
+PYTHONPATH = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -22,7 +25,7 @@ class Node:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "dask", role, *LOOPBACK_ONLY, *map(str, args)],
                 # The path lets workers import the tests' jobs; the folder is not the front end's.
-                env=environment({"PYTHONPATH": ROOT, "DASK_TEMPORARY_DIRECTORY": folder} | env),
+                env=environment({"PYTHONPATH": PYTHONPATH, "DASK_TEMPORARY_DIRECTORY": folder} | env),
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -55,16 +58,17 @@ def mapped_shards(pid, under):
 
 
 class Dask:
-    def __init__(self, folder, env):
-        self._folder, self._env, self._nodes = folder, env, []
+    def __init__(self, folder, env, port):
+        self._folder = folder
+        self._env = env
+        self._port = port
+        self._nodes = []
         self.scheduler = self.address = None
         self.workers = []
 
     def start_scheduler(self):
-        """On the same port as before, if there was one."""
-        port = self.address.rpartition(":")[2] if self.address else 0
         protocol = "tls" if "DASK_DISTRIBUTED__COMM__TLS__CA_FILE" in self._env else "tcp"
-        self.scheduler = self._start("scheduler", ["--port", port, "--protocol", protocol])
+        self.scheduler = self._start("scheduler", ["--port", self._port, "--protocol", protocol])
         self.address = self.scheduler.await_line(r"Scheduler at: +(\S+)\n")[1]
 
     def add_workers(self, count, *args):
@@ -85,9 +89,21 @@ class Dask:
 
 
 @contextmanager
+def reserved_port():
+    """A port that the scheduler can listen on, and that no other process is given while it restarts."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        _, port = holder.getsockname()
+        if sys.platform != "linux":  # elsewhere the holder would keep the scheduler out too
+            holder.close()
+        yield port
+
+
+@contextmanager
 def dask_cluster(workers, env=None):
-    with tempfile.TemporaryDirectory() as folder:
-        dask = Dask(folder, env or {})
+    with tempfile.TemporaryDirectory() as folder, reserved_port() as port:
+        dask = Dask(folder, env or {}, port)
         try:
             dask.start_scheduler()
             dask.add_workers(workers)

@@ -147,6 +147,7 @@ def test_workers_of_another_version_are_refused(dask, folder, data):
     (stranger,) = dask.add_workers(1, "--preload", "import adadist; adadist.__version__ = '0.0.1'")
     with Cluster(dask.address) as cluster:
         assert cluster.open(folder).search(data.vectors[5]).rows[0] == 5
+        wait_until(lambda: any(link.refused for link in list(cluster._members.links.values())), "a refusal")
         assert not stranger.shards(folder)
         with pytest.raises(ShardUnavailableError, match=r"runs adadist 0\.0\.1"):
             cluster.run_jobs([int] * 6)

@@ -28,7 +28,7 @@ def run(tmp_path, monkeypatch):
 def assert_answers_are_true(index, order=2):
     query = X[3] + 0.25
     truth = np.linalg.norm(X.astype(np.float64) - query, ord=order, axis=1)
-    found = index.search(query, k=5)
+    found = index.search(query, k=5, delta=1e-9)  # under 100 calls a test: false alarms are below 1e-7
     np.testing.assert_array_equal(found.rows, np.argsort(truth, kind="stable")[:5])
     np.testing.assert_allclose(found.distances, np.sort(truth)[:5], rtol=1e-6)
     return found

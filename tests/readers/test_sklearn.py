@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 from adadist import InputError
 from adadist.sklearn import NeighborsTransformer
 
+DELTA = 1e-9  # a test makes under 1,000 calls, so false alarms are below 1e-6
 RNG = np.random.default_rng(0)
 TRAIN, TEST = (RNG.normal(size=(rows, 12)).astype(np.float32).astype(np.float64) for rows in (120, 30))
 # The array API check needs SciPy started in a special mode, and the transformer claims no such support.
@@ -20,14 +21,14 @@ CHECKS = [
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.func.__name__)
 def test_estimator_checks(check):
-    check(NeighborsTransformer())
+    check(NeighborsTransformer(delta=DELTA))
 
 
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
 @pytest.mark.parametrize("metric", ["euclidean", "l1", "cosine"])
 def test_the_graph_is_scikit_learns(metric, mode):
     expected = KNeighborsTransformer(n_neighbors=4, metric=metric, mode=mode).fit(TRAIN).transform(TEST)
-    transformer = NeighborsTransformer(n_neighbors=4, metric=metric, mode=mode)
+    transformer = NeighborsTransformer(n_neighbors=4, metric=metric, mode=mode, delta=DELTA)
     found = transformer.fit(sparse.csr_array(TRAIN)).transform(TEST)
     assert type(found) is type(expected)
     np.testing.assert_array_equal(found.indices, expected.indices)
@@ -36,7 +37,7 @@ def test_the_graph_is_scikit_learns(metric, mode):
 
 def test_in_a_pipeline():
     labels = (TRAIN[:, 0] > 0).astype(int)
-    pipeline = make_pipeline(NeighborsTransformer(), KNeighborsClassifier(metric="precomputed"))
+    pipeline = make_pipeline(NeighborsTransformer(delta=DELTA), KNeighborsClassifier(metric="precomputed"))
     expected = KNeighborsClassifier().fit(TRAIN, labels).predict_proba(TEST)
     np.testing.assert_array_equal(pipeline.fit(TRAIN, labels).predict_proba(TEST), expected)
 

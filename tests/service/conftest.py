@@ -6,7 +6,7 @@ from tests.servers import serve
 
 pytest.register_assert_rewrite("tests.service.route_checks", "tests.service.wire")
 
-from tests.service.route_checks import make_data  # noqa: E402
+from tests.service.route_checks import DELTA, make_data  # noqa: E402
 from tests.service.wire import connect  # noqa: E402
 
 
@@ -47,5 +47,5 @@ def heavy_file(tmp_path_factory):
 @pytest.fixture(scope="session")
 def heavy_folder(heavy_file):
     path = heavy_file.with_name("index")
-    Index.build(np.load(heavy_file, mmap_mode="r"), path=path).close()
+    Index.build(np.load(heavy_file, mmap_mode="r"), path=path, delta=DELTA).close()
     return path

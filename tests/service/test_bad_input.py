@@ -21,6 +21,8 @@ ROUTES = {
 }
 MARK = b"0.4815162342"
 GOOD = b"[" + b",".join([MARK] * 24) + b"]"
+# A random request id could hold the digits of MARK.
+FIXED_ID = {"x-request-id": "fixed"}
 
 
 def ending_in(item):
@@ -64,7 +66,7 @@ def body_with(route, vector):
 def test_bad_vectors(http, route):
     assert http.post(f"/v1/{route}", content=body_with(route, GOOD)).status_code == 200
     for vector, status, cause in BAD_VECTORS:
-        response = http.post(f"/v1/{route}", content=body_with(route, vector))
+        response = http.post(f"/v1/{route}", content=body_with(route, vector), headers=FIXED_ID)
         assert_problem(response, status, "invalid_json" if status == 400 else "invalid_request", cause)
         assert b"4815" not in response.content
 
@@ -91,7 +93,7 @@ def test_bad_bodies(http, route):
         (b'{"seed":1}', 422, "unknown field 'seed'"),
         (b'{"\\ud800%s":1}' % (b"x" * 5000), 422, "unknown field"),
     ]:
-        response = http.post(f"/v1/{route}", content=body)
+        response = http.post(f"/v1/{route}", content=body, headers=FIXED_ID)
         code = {400: "invalid_json", 413: "body_too_large", 422: "invalid_request"}[status]
         assert_problem(response, status, code, cause)
         assert b"4815" not in response.content

@@ -141,7 +141,8 @@ def test_the_demo_prints_a_query_that_works_samples_and_cleans_up(tmp_path):
         neighbours = http.post(url, content=body).json()["neighbors"]
         assert (len(neighbours), neighbours[0]["id"], neighbours[0]["distance"]) == (3, "0", 0)
         assert neighbours[0]["metadata"].keys() == {"label", "score"}
-        for row in range(8):
+        # About one query in five samples. Were it one in ten, 200 would all miss with probability 1e-9.
+        for row in range(200):
             assert http.post("/v1/distances", json={"id": str(row)}).status_code == 200
         assert demo.metric("adadist_share_read_bucket", route="/v1/distances", le="0.75") >= 1
     assert demo.process.returncode == 0

@@ -1,7 +1,7 @@
 """Keys, stated limits, deadlines, logs and metrics, on a server whose settings are all tight."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -28,8 +28,17 @@ def strict(folder, tmp_path_factory):
     keys.write_bytes(f"\ufeff# rotated monthly\r\n\r\n{FILE_KEY}\r\n".encode())
     env = {f"ADADIST_{name.upper()}": value for name, value in LIMITS.items()}
     env["ADADIST_API_KEY"] = f"{KEY}, {OTHER_KEY}"
-    options = ["--api-key-file", keys, "--header-timeout", 1, "--body-timeout", 1]
+    options = ["--api-key-file", keys]
     with serve(folder, *options, env=env) as server:
+        yield server
+        assert not server.events("fault")
+
+
+@pytest.fixture(scope="module")
+def impatient(folder):
+    """A server of its own, so that short deadlines cannot cut off the other tests on a busy machine."""
+    options = ["--header-timeout", 2, "--body-timeout", 2, "--max-body-bytes", LIMITS["max_body_bytes"]]
+    with serve(folder, *options, env={"ADADIST_API_KEY": KEY}) as server:
         yield server
         assert not server.events("fault")
 
@@ -127,8 +136,8 @@ def test_a_large_body_is_refused_before_it_is_sent(strict):
         assert raw.rest().startswith(b"HTTP/1.1 413")
 
 
-def test_a_chunked_body_is_counted_as_it_streams_and_cannot_go_on_for_ever(strict):
-    with Socket(strict) as raw:
+def test_a_chunked_body_is_counted_as_it_streams_and_cannot_go_on_for_ever(impatient):
+    with Socket(impatient) as raw:
         chunk = b"2000\r\n" + b" " * 0x2000 + b"\r\n"
         raw.sendall(head("/v1/search", None, KEY) + 3 * chunk)
         assert_problem(raw.response(), 413, "body_too_large")
@@ -136,8 +145,8 @@ def test_a_chunked_body_is_counted_as_it_streams_and_cannot_go_on_for_ever(stric
         assert raw.rest() == b""
 
 
-def test_slow_headers(strict):
-    with Socket(strict) as raw:
+def test_slow_headers(impatient):
+    with Socket(impatient) as raw:
         raw.sendall(b"GET /healthz HTTP/1.1\r\n\r\n")
         assert raw.response().status_code == 200
         raw.sendall(b"GET /healthz HTTP/1.1\r\nx-slow: ")
@@ -146,16 +155,16 @@ def test_slow_headers(strict):
         assert raw.rest() == b""
 
 
-def test_slow_body(strict):
-    with Socket(strict) as raw:
+def test_slow_body(impatient):
+    with Socket(impatient) as raw:
         raw.sendall(head("/v1/search", 10_000, KEY))
         raw.trickle(b" ")
         assert_problem(raw.response(), 408, "slow_body")
         assert raw.rest() == b""
 
 
-def test_connections_that_never_ask_are_closed(strict):
-    with Socket(strict) as silent, Socket(strict) as blank:
+def test_connections_that_never_ask_are_closed(impatient):
+    with Socket(impatient) as silent, Socket(impatient) as blank:
         blank.trickle(b"\r\n")
         assert silent.rest() == blank.rest() == b""
 
@@ -175,7 +184,8 @@ def test_connections_that_never_ask_are_closed(strict):
 )
 def test_bad_http(strict, request_bytes, status, code):
     with Socket(strict) as raw:
-        raw.sendall(request_bytes)
+        with suppress(ConnectionError):  # the server may refuse before all is sent
+            raw.sendall(request_bytes)
         assert_problem(raw.response(), status, code)
 
 
@@ -214,6 +224,7 @@ def test_logs_are_json_with_request_ids_and_without_secrets(strict, client):
     assert (records[last]["route"], records[last]["code"]) == ("other", "unknown_route")
     assert all(json.loads(line)["level"] == "info" for line in strict.log().splitlines())
     assert "secret" not in strict.log()
+    # Each of under 1,000 random request ids holds these ten digits with probability 7 / 16**10.
     assert "4815162342" not in strict.log()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from adadist_service._server.api import openapi, routes
 from adadist_service._server.api.examples import ExampleValues
 from adadist_service._server.api.openapi import document
+from tests.servers import environment
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "openapi.json"
 
@@ -70,6 +71,7 @@ def test_schemathesis_finds_no_fault(server, tmp_path):
     command += ["--phases", "examples,fuzzing", "--generation-database", "none", "--request-timeout", "120"]
     command += ["--suppress-health-check", "all"]
     before = server.metric("adadist_requests_total")
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    env = environment({"PYTHONHASHSEED": 0})  # the order of sets must not change what the seed generates
+    result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stdout + result.stderr
     assert server.metric("adadist_requests_total") > before + 100

@@ -12,20 +12,23 @@ import psutil
 import pytest
 
 from tests.servers import serve, wait_until
+from tests.service.controlled_cli import CONTROLLED, SLOW_K
 from tests.service.route_checks import assert_distances, from_base64
 from tests.service.wire import Socket, assert_problem, connect, head
 
 HOG, OTHER = "hog", "other"
 MEMORY = 64 << 20
-# Many seconds of work, of which a test lets only the first moments run.
-SLOW = {"ids": [str(row) for row in range(3000)], "k": 1}
+# Five minutes of work on any machine, of which a test lets only the first moments run.
+SLOW = {"ids": [str(row) for row in range(3000)], "k": SLOW_K}
 
 
 @pytest.fixture(scope="module")
 def running(heavy_folder):
-    options = ["--concurrency", 1, "--threads", 1, "--max-queue", 8, "--max-batch", 3000, "--send-timeout", 2]
+    options = ["--concurrency", 1, "--threads", 1, "--max-queue", 8, "--max-batch", 3000]
     options += ["--max-buffered-bytes", MEMORY, "--body-timeout", 600]
-    with serve(heavy_folder, *options, env={"ADADIST_API_KEY": f"{HOG},{OTHER}"}) as server:
+    with serve(
+        heavy_folder, *options, env={"ADADIST_API_KEY": f"{HOG},{OTHER}"}, program=CONTROLLED
+    ) as server:
         yield server
         assert not server.events("fault")
 
@@ -91,16 +94,23 @@ def test_a_pipelining_client_that_hangs_up_is_noticed_too(busy):
     wait_until(lambda: busy.metric("adadist_dropped_total", HOG) == dropped + 1)
 
 
-def test_a_reader_that_takes_nothing_is_cut_off_and_delays_nobody(busy):
+def test_a_reader_that_takes_nothing_is_cut_off_and_delays_nobody(heavy_folder):
     body = {"ids": [str(row) for row in range(40)], "epsilon": 0}
-    with Socket(busy, receive_buffer=4096) as raw, connect(busy, OTHER) as other:
+    options = ["--concurrency", 1, "--threads", 1, "--send-timeout", 2]
+    keys = {"ADADIST_API_KEY": f"{HOG},{OTHER}"}
+    with (
+        serve(heavy_folder, *options, env=keys) as server,
+        Socket(server, receive_buffer=4096) as raw,
+        connect(server, OTHER) as other,
+    ):
         assert raw.post("/v1/distances/batch", body, HOG).answered(60)
         assert other.post("/v1/search", json={"id": "0"}).status_code == 200
-        wait_until(lambda: busy.metric("adadist_refusals_total", HOG, reason="slow_reader") == 1)
-        wait_until(lambda: busy.metric("adadist_buffered_bytes", HOG) == 0)
+        wait_until(lambda: server.metric("adadist_refusals_total", HOG, reason="slow_reader") == 1)
+        wait_until(lambda: server.metric("adadist_buffered_bytes", HOG) == 0)
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
             raw.response()
+        assert not server.events("fault")
 
 
 def test_buffered_bytes_are_bounded_and_shared(busy):

@@ -13,7 +13,8 @@ import pytest
 
 from adadist import Index
 from adadist_service import Client
-from tests.servers import ADADIST, environment, run_cli, serve, wait_until
+from tests.servers import PATIENCE, environment, run_cli, serve, wait_until
+from tests.service.controlled_cli import CONTROLLED
 from tests.service.damage import DAMAGES
 from tests.service.route_checks import assert_distances, make_data
 from tests.service.wire import assert_problem, connect
@@ -105,12 +106,9 @@ def test_a_bad_new_index_is_named_and_the_old_one_kept(live, data, damage):
 def test_kill_9_during_a_forced_build_harms_nothing(live, data, heavy_file):
     fingerprint = live.swap(data.vectors)
     before = set(live.folder.iterdir())
-    command = [*ADADIST, "build", heavy_file, "--out", live.folder, "--force"]
-    with subprocess.Popen(command, env=environment(), stdout=subprocess.DEVNULL) as build:
-        while not set(live.folder.iterdir()) - before:
-            with pytest.raises(subprocess.TimeoutExpired):
-                build.wait(0.001)
-        build.kill()
+    command = [*CONTROLLED, "build", heavy_file, "--out", live.folder, "--force"]
+    build = subprocess.run(command, env=environment(), stdout=subprocess.DEVNULL, timeout=PATIENCE)
+    assert build.returncode == -signal.SIGKILL
     assert set(live.folder.iterdir()) > before
     live.assert_serves(fingerprint, data)
     assert live.hang_up("reloaded")["index"] == fingerprint

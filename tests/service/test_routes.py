@@ -27,6 +27,7 @@ def test_route(served, check):
 
 
 def test_equal_requests_draw_fresh_randomness(served):
+    """Equal answers need all nine queries to repeat their draws: far less likely than 1e-9."""
     server, data = served
     api = Api(server.url, data)
     body, headers = {"vectors": data.queries.tolist(), "epsilon": 0.4}, {"x-request-id": "same"}

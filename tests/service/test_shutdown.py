@@ -4,6 +4,7 @@ import subprocess
 from types import SimpleNamespace
 
 from tests.servers import ADADIST, environment, serve, wait_until
+from tests.service.controlled_cli import CONTROLLED, SLOW_K
 from tests.service.wire import Socket, assert_problem, connect, head
 
 
@@ -18,34 +19,42 @@ def refuses_connections(server):
 def test_sigterm_finishes_open_requests_and_exits_0(heavy_folder):
     late = b'{"id": "5", "k": 1}'
     with (
-        serve(heavy_folder) as server,
+        serve(heavy_folder, program=CONTROLLED) as server,
         Socket(server) as working,
         Socket(server) as sending,
         Socket(server) as idle,
     ):
         sending.sendall(head("/v1/search", len(late)) + late[:4])
         wait_until(lambda: server.metric("adadist_buffered_bytes") == 4)
-        working.post("/v1/search/batch", {"ids": [str(row) for row in range(200)], "k": 1})
+        working.post("/v1/search/batch", {"ids": [str(row) for row in range(20)], "k": SLOW_K})
         wait_until(lambda: server.metric("adadist_queue_wait_seconds_count") == 1)
         server.process.terminate()
         wait_until(lambda: refuses_connections(server))
         assert idle.rest() == b""
         sending.sendall(late[4:])
         assert sending.response().json()["neighbors"][0]["row"] == 5
-        assert [r["neighbors"][0]["row"] for r in working.response().json()["results"]] == list(range(200))
+        assert [r["neighbors"][0]["row"] for r in working.response().json()["results"]] == list(range(20))
         assert server.process.wait(60) == 0
         assert [json.loads(line)["event"] for line in server.log().splitlines()][-1] == "stopped"
 
 
-def test_a_lame_duck_answers_but_is_not_ready_and_the_drain_has_a_deadline(heavy_folder):
-    options = ["--lame-duck", 3, "--drain-timeout", 0, "--max-batch", 30_000, "--concurrency", 1]
-    with serve(heavy_folder, *options) as server, Socket(server) as working, connect(server) as http:
-        working.post("/v1/search/batch", {"ids": [str(row) for row in range(30_000)], "k": 1})
+def test_a_lame_duck_answers_but_is_not_ready(folder):
+    with serve(folder, "--lame-duck", 120) as server, connect(server) as http:
+        try:
+            server.process.send_signal(signal.SIGTERM)
+            wait_until(lambda: server.events("draining"))
+            assert_problem(http.get("/readyz"), 503, "shutting_down")
+            assert http.get("/v1/index").status_code == 200
+        finally:
+            server.process.kill()
+
+
+def test_the_drain_has_a_deadline(heavy_folder):
+    options = ["--lame-duck", 1, "--drain-timeout", 0, "--max-batch", 3000, "--concurrency", 1]
+    with serve(heavy_folder, *options, program=CONTROLLED) as server, Socket(server) as working:
+        working.post("/v1/search/batch", {"ids": [str(row) for row in range(3000)], "k": SLOW_K})
         wait_until(lambda: server.metric("adadist_queue_depth") == 1)
         server.process.send_signal(signal.SIGTERM)
-        wait_until(lambda: server.events("draining"))
-        assert_problem(http.get("/readyz"), 503, "shutting_down")
-        assert http.get("/v1/index").status_code == 200
         assert_problem(working.response(), 503, "shutting_down")
         assert server.process.wait(60) == 0
 
