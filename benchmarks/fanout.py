@@ -203,7 +203,7 @@ def main():
     print(
         f"### Recovery, measured\n\nOne of two workers, with {SHARDS} shards of {count:,} and four clients.\n"
     )
-    print(table(["fault", "whole again after", "right answers", "refused", "wrong"], recovery))
+    print(table(["fault", "recovered after", "correct answers", "refused", "wrong"], recovery))
     print(f"### One shard of {count:,} on one core, measured\n")
     times = [cost.build, cost.load, *cost.queries.values()]
     header = ["size", "build, CPU time", "verify and warm, from the page cache", "top-10 p50", "all-n p50"]
@@ -215,7 +215,7 @@ def main():
         f"- A worker has {CORES_A_WORKER} cores and keeps {size_text(BYTES_A_WORKER)} of shards in memory.\n"
         f"- A query also takes {duration(call_seconds)} plus {duration(shard_seconds)} a shard, "
         "as measured on the small shards above.\n"
-        "- The front end receives 10 Gbit/s. Cores do not compete for memory or storage: this is hopeful.\n"
+        "- The front end receives 10 Gbit/s. Cores do not compete for memory or storage: this is optimistic.\n"
     )
     header = [
         "vectors",

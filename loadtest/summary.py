@@ -19,7 +19,7 @@ def requests_table(result: Result) -> str:
         [name, f"{len(times):,}", f"{len(times) / tally.seconds:,.1f}", *_percentiles(times)]
         for name, times in sorted(tally.milliseconds.items())
     )
-    return _table([f"request ({result.phase.name})", "answered", "a second", "p50, ms", "p99, ms"], rows)
+    return _table([f"request ({result.phase.name})", "answered", "per second", "p50, ms", "p99, ms"], rows)
 
 
 def _facts(result: Result) -> dict[str, str]:
@@ -27,9 +27,9 @@ def _facts(result: Result) -> dict[str, str]:
     times = [time for times in tally.milliseconds.values() for time in times]
     facts = {
         "seconds": f"{phase.seconds:g}",
-        "requests sent a second": f"{tally.sent / phase.seconds:,.0f}",
-        "answered rightly a second": f"{tally.throughput:,.0f}",
-        "answered rightly": f"{tally.right.total():,}",
+        "requests sent per second": f"{tally.sent / phase.seconds:,.0f}",
+        "correct answers per second": f"{tally.throughput:,.0f}",
+        "correct answers": f"{tally.right.total():,}",
         "refused with 503": f"{tally.busy:,}",
         "wrong answers and other faults": f"{tally.faults.total() + readings.faults.total():,}",
         "answers: p50 / p99, ms": " / ".join(_percentiles(times)),

@@ -19,7 +19,7 @@ def faults(result: Result, min_requests: int, swapping: bool = False) -> list[st
     phase, tally, readings = result.phase, result.tally, result.readings
     reasons = [f"{count:,} × {fault}" for fault, count in (tally.faults + readings.faults).most_common()]
     if (right := tally.right.total()) < min_requests:
-        reasons.append(f"too few requests: {right:,} were answered rightly, and {min_requests:,} must be")
+        reasons.append(f"too few requests: {right:,} were answered correctly, and {min_requests:,} must be")
     elif absent := [kind for kind in MIX if not tally.right[kind]]:
         reasons.append(f"too few requests: no right answer to {', '.join(absent)} traffic")
     if phase.rate:

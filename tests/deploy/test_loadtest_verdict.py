@@ -63,7 +63,7 @@ def test_a_load_with_refusals_is_not_carried():
 
 
 def test_the_summary_gives_rates_and_percentiles():
-    assert "| answered rightly a second | 50 |" in summary.phases_table([sound_overload()])
+    assert "| correct answers per second | 50 |" in summary.phases_table([sound_overload()])
     assert "| top-10 | 101 | 1.0 | 50.0 | 99.0 |" in summary.requests_table(sound_overload())
 
 
