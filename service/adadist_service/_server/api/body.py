@@ -30,7 +30,7 @@ class UnparsedVector:
 
 
 def parse_body(body: bytearray, settings: Settings) -> Steps[dict[str, Any]]:
-    """The request's fields, with each vector left as a `UnparsedVector`."""
+    """The request's fields, with each vector left as an `UnparsedVector`."""
     room = (64 << 10) + 100 * settings.max_filter_values + 256 * settings.max_batch
     rest = bytearray()
     located: dict[str, Any] = {}
