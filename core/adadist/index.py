@@ -164,7 +164,9 @@ class Index:
     ) -> Neighbors:
         """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
         (queries, batch), keep = self._queries(q), min(checks.whole("k", k), self.count)
-        request = neighbors.Request(queries, keep, None, filters.parse(filter, self.fields), self.fields)
+        request = neighbors.NeighborQuery(
+            queries, keep, None, filters.parse(filter, self.fields), self.fields
+        )
         return neighbors.search(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
     def radius(
@@ -184,7 +186,9 @@ class Index:
         """
         (queries, batch), radius = self._queries(q), checks.number("radius", radius)
         keep = self.count if limit is None else min(checks.whole("limit", limit, 0), self.count)
-        request = neighbors.Request(queries, keep, radius, filters.parse(filter, self.fields), self.fields)
+        request = neighbors.NeighborQuery(
+            queries, keep, radius, filters.parse(filter, self.fields), self.fields
+        )
         return neighbors.within(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
     def classify(
@@ -268,14 +272,14 @@ class Index:
 
     def _kernel_sum(
         self, q: ArrayLike, kernel: str, bandwidth: float, tolerance: float | None
-    ) -> tuple[kernel_sums.Request, bool, float | None]:
+    ) -> tuple[kernel_sums.KernelQuery, bool, float | None]:
         queries, batch = self._queries(q)
         kernel, bandwidth = (
             checks.choice("kernel", kernel, LOG_KERNELS),
             checks.number("bandwidth", bandwidth, zero=False),
         )
         tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
-        return kernel_sums.Request(queries, kernel, bandwidth), batch, tolerance
+        return kernel_sums.KernelQuery(queries, kernel, bandwidth), batch, tolerance
 
 
 def _restore(manifest: dict[str, Any], shards: list[tuple[dict[str, Any], dict[str, NDArray[Any]]]]) -> Index:

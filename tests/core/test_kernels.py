@@ -9,11 +9,11 @@ import numba
 import numpy as np
 import pytest
 
-from adadist.engines.sampled import float_scan
+from adadist.engines.sampled import float_scan, scratch
 from adadist.engines.sampled.encode import pack_nibbles
 from adadist.engines.sampled.nibble_scan import add_nibble_rows
-from adadist.engines.sampled.sampling import fill_random
 from adadist.kernels.power import abs_power
+from adadist.kernels.random import fill_random
 from adadist.kernels.simd import load8, load16, store
 
 
@@ -29,6 +29,7 @@ def powers(singles, doubles, p):
         store(doubles, i, abs_power(load8(doubles, i), p))
 
 
+new_scratch = compiled(scratch.new_scratch)
 nibble_rows, float_rows = compiled(add_nibble_rows), compiled(float_scan.add_float_rows)
 
 
@@ -71,11 +72,10 @@ def test_twin_float_scan_stays_within_its_rounding_allowance(p, paired):
     terms[:, 2] = 0  # codes are residuals, so their origin is zero
     values, (weights, targets, _) = (codes[rows] * scales).astype(np.float64), terms[:count].T[:, :, None]
     to_target, to_origin = (weights * np.abs(values - point) ** p for point in (targets, 0))
-    sums = np.empty(width)
-    starts = np.pad(rows * width, (0, 12))
-    float_rows(
-        codes.ravel(), scales, starts, terms.copy(), count, p, paired, np.empty(width, np.float32), sums
-    )
+    _, listed, out = new_scratch(count, width, np.zeros(4, np.uint64))
+    listed.starts[:count], listed.terms[:count], out.scales[:] = rows * width, terms[:count], scales
+    float_rows(codes.ravel(), listed, count, p, paired, out, width)
+    sums = out.totals
     error = np.abs(sums - (to_target - paired * to_origin).sum(axis=0))
     assert np.all(error <= float_scan.ROUNDING * (to_target + paired * to_origin).sum(axis=0))
 

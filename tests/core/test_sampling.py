@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 from adadist import Index
 from adadist.engines.sampled import engine, shape
-from adadist.engines.sampled.scan import ROUNDS
+from adadist.engines.sampled.tighten import ROUNDS
 from tests.core.reference import check_distances, truth
 
 DIMENSION, TRIALS, DELTA, EPSILON = 6000, 200, 0.2, 0.35

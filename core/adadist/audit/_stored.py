@@ -47,7 +47,7 @@ def _against_codes(
 
 
 def decode(segment: Segment, row: int) -> tuple[Array, dict[int, Array]]:
-    """Where a point's residual starts, and the point as its codes of each width give it. See `kernels.cells`."""
+    """Where a point's residual starts, and the point as its codes of each width give it. See `engines.sampled.cells`."""
     arrays, size = segment.arrays, segment.manifest["dimension"]
     slot = int((arrays["rows"] == row).argmax())
     cell = int(np.searchsorted(arrays["starts"][:, SLOT], slot, "right")) - 1

@@ -1,4 +1,4 @@
-"""Metrics, and the conversion between distances and the levels that kernels work on."""
+"""Metrics, and the conversion between distances and the reduced distances that kernels work on."""
 
 import math
 import re
@@ -40,11 +40,11 @@ class Metric:
 
     @property
     def norm_exponent(self) -> float:
-        """A level is the ℓp norm of a difference to this power."""
+        """A reduced distance is the ℓp norm of a difference to this power."""
         return 1.0 if 1 <= self.p < 2 else self.p
 
-    def level_factor(self, factor: float) -> float:
-        """What multiplying a distance by `factor` does to its level."""
+    def reduced_factor(self, factor: float) -> float:
+        """What multiplying a distance by `factor` does to its reduced distance."""
         return factor if self.cosine else float(factor**self.norm_exponent)
 
     def norm_epsilon(self, epsilon: float) -> float:

@@ -13,23 +13,28 @@ T = TypeVar("T")
 _WORK_PER_THREAD = 4_000_000  # coordinates; for less, waking a thread takes longer than it saves
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class ThreadPool:
     def __init__(self, threads: int | None) -> None:
-        if threads is None:
-            threads = (
-                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            )
-        self.threads = checks.whole("threads", threads)
+        self.threads = usable_cores() if threads is None else checks.whole("threads", threads)
         self._pool: ThreadPoolExecutor | None = None
         self._owner = 0
         self._callers: set[int] = set()  # the threads that are inside `map`
 
-    def shares(self, work: int, most: int) -> int:
+    def tasks(self, work: int, most: int) -> int:
         """Into how many pieces to cut a job that covers `work` coordinates.
 
         Other queries under way count against the threads: with no core idle, splitting only adds work.
         """
         return max(1, min(self.threads - len(self._callers), most, work // _WORK_PER_THREAD))
+
+    def slices(self, rows: int, work_a_row: int) -> list[slice]:
+        """Consecutive rows for each task."""
+        tasks = self.tasks(rows * work_a_row, rows)
+        return [slice(rows * task // tasks, rows * (task + 1) // tasks) for task in range(tasks)]
 
     def map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
         """The caller works too, and takes back any piece that no thread has begun, so it never queues."""

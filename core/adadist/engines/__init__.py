@@ -1,6 +1,6 @@
 """Engines turn a query into an interval for each point. Internal.
 
-Both rest on one principle: what is stored is good for every query, and the only luck that an answer
+Both rest on one principle: what is stored is good for every query, and the only randomness that an answer
 depends on is drawn after the query has arrived. `ensemble` draws stored sketches, as in the paper;
 `sampled` draws coordinates. Neither knows the kind of query: it tightens intervals until a `StoppingRule` is met.
 """

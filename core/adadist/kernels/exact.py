@@ -1,4 +1,4 @@
-"""Exact levels, in float64, from differences: the reference that every interval is about."""
+"""Exact reduced distances, in float64, from differences: the reference that every interval is about."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from adadist.kernels.jit import inline, kernel, step
 from adadist.kernels.power import abs_power
 from adadist.kernels.simd import fill8, load8, prefetch, total
 
-# Scaling to unit length rounds each coordinate, so for cosine a level this small means "parallel".
+# Scaling to unit length rounds each coordinate, so for cosine a reduced distance this small means "parallel".
 PARALLEL = 1e-30
+_INFINITY_BITS = 0x7FF0000000000000
 _LEAD = 1024  # numbers between a prefetch and its use
 
 
@@ -70,13 +71,13 @@ def power_sum(stored: Array, factor: float, query: Array, p: float, following: A
 
 
 @inline
-def level_of(power_total: float, p: float) -> float:
-    """The level at which Σ |difference|^p is `power_total`."""
+def reduced_of(power_total: float, p: float) -> float:
+    """The reduced distance at which Σ |difference|^p is `power_total`."""
     return float(max(power_total, 0.0) ** (1.0 / p)) if 1.0 < p < 2.0 else power_total
 
 
 @step
-def exact_level(points: Points, row: int, query: Array, later_row: int) -> float:
+def exact_reduced(points: Points, row: int, query: Array, later_row: int) -> float:
     """`later_row` will be wanted `points_ahead` calls from now."""
     # Rows in order come faster if the processor is left to prefetch them.
     in_order = later_row == row + points_ahead(query.size)
@@ -84,27 +85,28 @@ def exact_level(points: Points, row: int, query: Array, later_row: int) -> float
     cosine = points.factors.size > 0
     factor = points.factors[row] if cosine else 1.0
     result = power_sum(points.vectors[row], factor, query, points.p, following)
-    return 0.0 if cosine and result < PARALLEL else level_of(result, points.p)
+    return 0.0 if cosine and result < PARALLEL else reduced_of(result, points.p)
 
 
 @step
-def to_distances(points: Points, levels: Array) -> None:
-    """Turn levels into distances, in place."""
+def to_distances(points: Points, reduced: Array) -> None:
+    """Turn reduced distances into distances, in place."""
     if points.factors.size > 0 or points.p == 0.5:
-        for i in range(levels.size):
-            levels[i] *= levels[i] if points.p == 0.5 else 0.5
+        for i in range(reduced.size):
+            reduced[i] *= reduced[i] if points.p == 0.5 else 0.5
     elif points.p == 2.0:
-        for i in range(levels.size):
-            levels[i] = math.sqrt(levels[i])
+        for i in range(reduced.size):
+            reduced[i] = math.sqrt(reduced[i])
     elif points.p < 1.0:
-        for i in range(levels.size):
-            levels[i] **= 1 / points.p
+        for i in range(reduced.size):
+            reduced[i] **= 1 / points.p
 
 
 @kernel
-def last_level_within(points: Points, distance: float) -> float:
-    """The largest level that is reported as `distance` or less, so that a radius includes its edge."""
-    low, high, trial = 0, 0x7FF0000000000000, np.empty(1)
+def last_reduced_within(points: Points, distance: float) -> float:
+    """The largest reduced distance that is reported as `distance` or less, so that a radius includes its edge."""
+    low, high = 0, _INFINITY_BITS
+    trial = np.empty(1)
     while high - low > 1:  # positive floats sort as their bits do
         middle = low + (high - low) // 2
         trial[0] = np.int64(middle).view(np.float64)
@@ -116,7 +118,7 @@ def last_level_within(points: Points, distance: float) -> float:
 @kernel
 def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
     for i in range(rows.size):
-        distances[i] = exact_level(
+        distances[i] = exact_reduced(
             points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)]
         )
     to_distances(points, distances)

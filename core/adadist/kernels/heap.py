@@ -11,6 +11,8 @@ from adadist.common.arrays import Array
 from adadist.kernels.jit import inline, instruction, step
 from adadist.kernels.simd import address
 
+SPARE_FLAGS = 64  # `list_flagged` reads whole vectors of flags
+
 
 @inline
 def _precedes(key: float, item: int, other_key: float, other_item: int) -> bool:
@@ -20,7 +22,8 @@ def _precedes(key: float, item: int, other_key: float, other_item: int) -> bool:
 @step
 def _sink(keys: Array, items: Array, size: int, place: int, key: float, item: int) -> None:
     while 2 * place + 1 < size:
-        left, right = 2 * place + 1, min(2 * place + 2, size - 1)
+        left = 2 * place + 1
+        right = min(left + 1, size - 1)
         child = right if _precedes(keys[left], items[left], keys[right], items[right]) else left
         if not _precedes(key, item, keys[child], items[child]):
             break
@@ -59,13 +62,14 @@ def _bits(typing: Any, flags: Any, offset: Any) -> Any:
 
 @step
 def list_flagged(flags: Array, size: int, places: Array) -> int:
-    """Write the places of the first `size` flags that are set. `flags` needs 64 spare bytes after them."""
-    for i in range(size, size + 64):
+    """Write the places of the first `size` flags that are set. `flags` needs `SPARE_FLAGS` more after them."""
+    for i in range(size, size + SPARE_FLAGS):
         flags[i] = 0
     count = 0
     for start in range(0, size, 64):
         bits = _bits(flags, start)
         while bits:
             places[np.uint64(count)] = start + np.int64(trailing_zeros(bits))
-            count, bits = count + 1, bits & (bits - np.uint64(1))
+            count += 1
+            bits &= bits - np.uint64(1)
     return count

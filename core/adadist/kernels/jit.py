@@ -47,6 +47,11 @@ def inline(function: F) -> F:
     )
 
 
+def allocating(function: F) -> F:
+    """Compile a function that only kernels call, and that may allocate and return arrays."""
+    return cast(F, extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
 def instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation in LLVM's own terms."""
     return cast(Callable[..., Any], extending.intrinsic(definition))
@@ -66,7 +71,7 @@ def by_dtype(**steps: Callable[..., Any]) -> Callable[..., Any]:
     return dispatch
 
 
-@extending.register_jitable  # type: ignore[untyped-decorator]
+@allocating
 def aligned(size: int, dtype: Any) -> Array:
     """An uninitialised array that starts on a cache line."""
     spare = np.empty(size + 64, dtype)

@@ -23,7 +23,7 @@ def classify(
         raise InputError(f"field {shown(field)} is null in every row, so there is no label to give")
     conditions = [(field, filters.PRESENT, None)] if labelled < shard_set.starts[-1] else []
     found = neighbors.search(
-        shard_set, neighbors.Request(queries, k, None, conditions, (field,)), True, accuracy
+        shard_set, neighbors.NeighborQuery(queries, k, None, conditions, (field,)), True, accuracy
     )
     votes = [
         _votes(field, [record[field] for record in records], _weights(distances, weights))

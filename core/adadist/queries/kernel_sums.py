@@ -24,7 +24,7 @@ _USED = 0.9  # of the tolerance; the rest is room for rounding
 
 
 @dataclass(frozen=True)
-class Request:
+class KernelQuery:
     queries: Array
     kernel: str
     bandwidth: float
@@ -34,7 +34,7 @@ class Request:
     mean_tolerance: float = math.inf  # the width of the mean of those targets
 
 
-def _on_shard(request: Request, accuracy: Accuracy, segment: Segment) -> tuple[Array, Cost]:
+def _on_shard(request: KernelQuery, accuracy: Accuracy, segment: Segment) -> tuple[Array, Cost]:
     """A row for each query: the weights' log scale, their three totals, and the four numbers of `mean`."""
     rows, values, cost = np.arange(segment.count), None, Cost()
     if request.field is not None:
@@ -49,7 +49,7 @@ def _on_shard(request: Request, accuracy: Accuracy, segment: Segment) -> tuple[A
 
 
 def _sum(
-    request: Request,
+    request: KernelQuery,
     query: Array,
     rows: Array,
     values: Array | None,
@@ -95,7 +95,7 @@ def _widest(widths: Array, budget: float, least: int) -> Array:
 
 
 def _ask(
-    shard_set: ShardSet, request: Request, accuracy: Accuracy
+    shard_set: ShardSet, request: KernelQuery, accuracy: Accuracy
 ) -> tuple[list[tuple[WeightedSum, Array]], dict[str, Any]]:
     """For each query, the shards' total weights and means, which combine just as points' do."""
     count = len(request.queries)
@@ -114,7 +114,7 @@ def _slack(size: Array, tolerance: float) -> Array:
 
 
 def density(
-    shard_set: ShardSet, request: Request, batch: bool, tolerance: float | None, accuracy: Accuracy
+    shard_set: ShardSet, request: KernelQuery, batch: bool, tolerance: float | None, accuracy: Accuracy
 ) -> Density:
     tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
     sums, held = _ask(shard_set, replace(request, total_tolerance=_USED * min(tolerance, 1e6)), accuracy)
@@ -127,7 +127,7 @@ def density(
 
 def regress(
     shard_set: ShardSet,
-    request: Request,
+    request: KernelQuery,
     batch: bool,
     field: str,
     tolerance: float | None,

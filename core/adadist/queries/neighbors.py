@@ -17,7 +17,7 @@ _HEAP_ENTRIES = 1 << 21
 
 
 @dataclass(frozen=True)
-class Request:
+class NeighborQuery:
     queries: Array
     keep: int
     radius: float | None
@@ -37,7 +37,7 @@ class _Found:
     metadata: list[dict[str, Any]]
 
 
-def _on_shard(request: Request, accuracy: Accuracy, segment: Segment) -> tuple[_Found, Cost]:
+def _on_shard(request: NeighborQuery, accuracy: Accuracy, segment: Segment) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(segment, request.conditions), Cost()
     # Each query has room for `keep` points, however few it finds, so a large batch goes in pieces.
     step = max(1, _HEAP_ENTRIES // max(min(request.keep, segment.count), 1))
@@ -76,7 +76,9 @@ def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     )
 
 
-def _find(shard_set: ShardSet, request: Request, accuracy: Accuracy) -> tuple[_Found, Array, dict[str, Any]]:
+def _find(
+    shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy
+) -> tuple[_Found, Array, dict[str, Any]]:
     count = len(request.queries)
     shards, costs = zip(*shard_set.ask(partial(_on_shard, request), count, accuracy), strict=True)
     found = _merge(shards, shard_set.starts, request.keep)
@@ -88,7 +90,7 @@ def _find(shard_set: ShardSet, request: Request, accuracy: Accuracy) -> tuple[_F
     )
 
 
-def search(shard_set: ShardSet, request: Request, batch: bool, accuracy: Accuracy) -> Neighbors:
+def search(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> Neighbors:
     found, ids, held = _find(shard_set, request, accuracy)
     if not batch:
         return Neighbors(rows=found.rows, ids=ids, distances=found.distances, metadata=found.metadata, **held)
@@ -102,7 +104,7 @@ def search(shard_set: ShardSet, request: Request, batch: bool, accuracy: Accurac
     )
 
 
-def within(shard_set: ShardSet, request: Request, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
+def within(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
     found, ids, held = _find(shard_set, request, accuracy)
     lists: dict[str, Any] = {
         "rows": found.rows,

@@ -1,6 +1,5 @@
 """The paper's Algorithms 2 and 4: draw r sketches, estimate with each, and take the median."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -10,8 +9,9 @@ from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.settings import Settings
 from adadist.engines.base.protocol import Parameters, Plan, ScanJob
-from adadist.engines.base.refine import settle_rows
+from adadist.engines.base.refine import QueryContext, finalize_rows
 from adadist.engines.ensemble import estimators
+from adadist.engines.ensemble.estimators import Projected, Stored
 from adadist.engines.ensemble.sizing import sizes
 from adadist.kernels.exact import Points
 
@@ -48,32 +48,38 @@ class EnsembleEngine:
         stored = exact + 8 * (count + dimension) + chosen["sketches"] * each
         return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
 
-    def sweep(self, job: ScanJob) -> None:
-        draws, tally = draws_needed(self.count, job.delta), job.new_tally()
-        epsilon, exponent = self.parameters["sketch_epsilon"], self.metric.norm_exponent
-        room, trusted = _ROUNDING * epsilon, _TRUSTED * epsilon
-        factors = np.array([[1], [(1 - room) / (1 + trusted)], [(1 + room) / (1 - trusted)]]) ** exponent
+    def scan(self, job: ScanJob) -> None:
+        draws = draws_needed(self.count, job.delta)
+        collector = job.new_collector()
+        exponent = self.metric.norm_exponent
+        room = _ROUNDING * self.parameters["sketch_epsilon"]
+        trusted = _TRUSTED * self.parameters["sketch_epsilon"]
         scale = (self.parameters["unit"] / self.parameters["stable_median"]) ** exponent
-        for q, (query, projected) in enumerate(zip(job.queries, self._project(job, draws), strict=True)):
-            medians = self._medians(*projected, job)
-            bounds = medians**exponent * scale * factors
-            bounds[:, np.isnan(medians)] = [[0], [0], [np.inf]]
+        for number, projected in enumerate(self._project(job, draws)):
+            medians = self._medians(projected, job)
+            estimate = np.where(np.isnan(medians), 0, medians**exponent * scale)
+            lower = estimate * ((1 - room) / (1 + trusted)) ** exponent
+            upper = np.where(np.isnan(medians), np.inf, estimate * ((1 + room) / (1 - trusted)) ** exponent)
             if job.allowed is not None:
-                bounds[1, ~job.allowed] = np.nan
-            settle_rows(self.points, query, job.goal, tally, q, self.rows, bounds)
+                lower[~job.allowed] = np.nan
+            query = QueryContext(self.points, job.queries[number], number, job.rule, collector)
+            finalize_rows(query, self.rows, estimate, lower, upper)
         entries = len(job.queries) * draws * self.projections[0].size
-        tally.work[:2] += 4 * entries + len(job.queries) * draws * self.matrix_bytes, entries
+        collector.work["bytes_read"] += 4 * entries + len(job.queries) * draws * self.matrix_bytes
+        collector.work["coordinates"] += entries
 
-    def _medians(self, drawn: Array, images: Array, rounding: Array, job: ScanJob) -> Array:
+    def _medians(self, query: Projected, job: ScanJob) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""
         estimate = estimators.median_of_norms if self.points.p == 2 else estimators.median_of_medians
-        room, medians = _ROUNDING * self.parameters["sketch_epsilon"], np.empty(self.count)
-        step = math.ceil(self.count / job.pool.shares(len(drawn) * self.projections[0].size, self.count))
-        arguments = self.projections, drawn, images, rounding, self.arrays["peaks"], room
-        job.pool.map(lambda at: estimate(*arguments, at, medians[at : at + step]), range(0, self.count, step))
+        stored = Stored(self.projections, self.arrays["peaks"], _ROUNDING * self.parameters["sketch_epsilon"])
+        medians = np.empty(self.count)
+        job.pool.map(
+            lambda rows: estimate(stored, query, rows.start, medians[rows]),
+            job.pool.slices(self.count, len(query.drawn) * self.parameters["rows"]),
+        )
         return medians
 
-    def _project(self, job: ScanJob, draws: int) -> Iterator[tuple[Array, Array, Array]]:
+    def _project(self, job: ScanJob, draws: int) -> Iterator[Projected]:
         """For each query: its own fresh draw, its images under it, and bounds on their rounding."""
         sketches, rows = self.parameters["sketches"], self.parameters["rows"]
         step = max(1, _IMAGE_VALUES // (draws * rows))
@@ -84,7 +90,7 @@ class EnsembleEngine:
                 offsets = (queries - self.arrays["centre"]) / self.parameters["unit"]
                 images, weights = self._images(offsets, drawn, job)
                 bounded = list(map(self._with_rounding, offsets, images, weights))
-            yield from ((own, *pair) for own, pair in zip(drawn, bounded, strict=True))
+            yield from (Projected(own, *pair) for own, pair in zip(drawn, bounded, strict=True))
 
     def _images(self, offsets: Array, drawn: Array, job: ScanJob) -> Array:
         """Each query's images, and the ℓ1 norms of the matrix rows that made them."""
@@ -93,7 +99,7 @@ class EnsembleEngine:
             order = drawn.argsort(axis=None, kind="stable")
             job.pool.map(
                 lambda uses: estimators.project_dense(self.arrays["matrices"], drawn, uses, offsets, *out),
-                np.array_split(order, job.pool.shares(out[0].size * offsets.shape[1], order.size)),
+                np.array_split(order, job.pool.tasks(out[0].size * offsets.shape[1], order.size)),
             )
         else:
             for own in zip(drawn, offsets, *out, strict=True):

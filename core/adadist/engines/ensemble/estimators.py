@@ -1,11 +1,12 @@
 """The ensemble engine's estimators: the inner steps of the paper's Algorithms 2 and 4.
 
 Each returns the paper's median for a point, or NaN where rounding or overflow could have moved it by more
-than the share `room`. `rounding[0]` bounds each projected entry's error apart from the point's own part,
-which is `rounding[1]` times the point's largest centred coordinate.
+than the share `room`. `rounding[FIXED]` bounds each projected entry's error apart from the point's own part,
+which is `rounding[GROWING]` times the point's largest centred coordinate.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,21 @@ from adadist.kernels.simd import at_most, fill8, fill16, load8, load16, magnitud
 
 _BLOCK = 256  # points whose medians are sorted side by side
 _RELATIVE = 4e-7  # float32 rounding of a stored entry and of one subtraction
+FIXED, GROWING = 0, 1
+
+
+class Stored(NamedTuple):
+    projections: Array  # (sketches, points, rows)
+    peaks: Array  # each point's largest centred coordinate
+    room: float
+
+
+class Projected(NamedTuple):
+    """One query under the sketches drawn for it."""
+
+    drawn: Array
+    images: Array
+    rounding: Array
 
 
 @inline
@@ -101,11 +117,10 @@ def _squared_distance(stored: Array, image: Array) -> float:
 
 
 @kernel
-def median_of_norms(
-    projections: Array, drawn: Array, images: Array, rounding: Array, peaks: Array, room: float, first: int,
-    medians: Array,
-) -> None:  # fmt: skip
+def median_of_norms(stored: Stored, query: Projected, first: int, medians: Array) -> None:
     """Algorithm 4 for the points from `first` on. `rounding` holds two ℓ2 norms that cover every sketch."""
+    projections, peaks, room = stored
+    drawn, images, rounding = query
     draws = drawn.size
     squares = aligned(draws * _BLOCK, np.float64).reshape(draws, _BLOCK)
     for start in range(0, medians.size, _BLOCK):
@@ -123,7 +138,7 @@ def median_of_norms(
                     least[i], rest[i] = (a if a < b else b), (b if a < b else a)
         for i in range(count):
             median = math.sqrt(squares[draws // 2, i])
-            error = rounding[0] + rounding[1] * peaks[first + start + i] + _RELATIVE * median
+            error = rounding[FIXED] + rounding[GROWING] * peaks[first + start + i] + _RELATIVE * median
             medians[start + i] = median if error <= room * median else np.nan
 
 
@@ -167,7 +182,9 @@ def _survives_rounding(
     """Whether the median of medians stays within [low, high] however each entry was rounded."""
     surely_under, surely_over = 0, 0
     for k in range(len(sizes)):
-        under, over, entries, fixed, growing = fill16(0), fill16(0), sizes[k], rounding[0, k], rounding[1, k]
+        under, over = fill16(0), fill16(0)
+        entries = sizes[k]
+        fixed, growing = rounding[FIXED, k], rounding[GROWING, k]
         for i in range(0, entries.size, 16):
             size, error = load16(entries, i), load16(fixed, i) + load16(growing, i) * peak
             under, over = under + at_most(size + error, high), over + at_most(low, size - error)
@@ -177,24 +194,24 @@ def _survives_rounding(
 
 
 @kernel
-def median_of_medians(
-    projections: Array, drawn: Array, images: Array, rounding: Array, peaks: Array, room: float, first: int,
-    medians: Array,
-) -> None:  # fmt: skip
+def median_of_medians(stored: Stored, query: Projected, first: int, medians: Array) -> None:
     """Algorithm 2, before the division by Med_p. `images` and `rounding` are float32, padded to 32 rows."""
-    draws, rows = drawn.size, projections.shape[2]
+    projections, peaks, room = stored
+    drawn, images, rounding = query
+    draws = drawn.size
+    rows = projections.shape[2]
     sizes = aligned(images.size, np.float32).reshape(images.shape)
     sizes[:] = np.nan  # padding is counted on neither side
     active, below = np.empty(draws, np.int64), np.empty(draws, np.bool_)
     for point in range(first, first + medians.size):
         for k in range(draws):
-            stored, image, out = projections[drawn[k], point], images[k], sizes[k]
+            own, image, out = projections[drawn[k], point], images[k], sizes[k]
             following = projections[drawn[(k + 1) % draws], point]
             for i in range(0, rows - 15, 16):
                 prefetch(following, i)
-                store(out, i, magnitude(load16(stored, i) - load16(image, i)))
+                store(out, i, magnitude(load16(own, i) - load16(image, i)))
             for i in range(rows & ~15, rows):
-                out[i] = abs(stored[i] - image[i])
+                out[i] = abs(own[i] - image[i])
         median = _median_of_medians(sizes, rows, active, below)
         low, high = median * (1 - room + _RELATIVE), median * (1 + room - _RELATIVE)
         sound = median < 1e37 and _survives_rounding(sizes, rows, rounding, peaks[point], low, high)

@@ -1,16 +1,17 @@
 """Splits a vector into its part along a cell's axes, and the residual."""
 
 from adadist.common.arrays import Array
-from adadist.engines.sampled.cells import STAT_COUNT
+from adadist.engines.sampled.cells import AXIS, SLOT, STAT, STAT_COUNT, Cell, Cells
 from adadist.kernels.exact import power_sum
-from adadist.kernels.jit import step
+from adadist.kernels.jit import allocating, step
 from adadist.kernels.simd import fill8, load8, prefetch, store, total
 
 
 @step
 def remove_axis(vector: Array, axis: Array) -> tuple[float, float]:
     """Subtract the vector's part along the axis. Returns that coordinate, and the squared length left."""
-    size, first, second = vector.size, fill8(0), fill8(0)
+    size = vector.size
+    first, second = fill8(0), fill8(0)
     for j in range(0, size - 15, 16):
         prefetch(axis, j + 512)
         first = first + load8(vector, j) * load8(axis, j)
@@ -32,19 +33,37 @@ def remove_axis(vector: Array, axis: Array) -> tuple[float, float]:
     return coordinate, squares
 
 
-@step
-def split_query(
-    query: Array, centre: Array, axes: Array, stats: Array, unit: float, p: float, offset: Array, base: Array
-) -> tuple[float, float]:
-    """Write the query's residual to `offset`, fill `base`, and return `mass` and `along`: see `Cell`."""
-    mass, along, width = power_sum(centre, 1.0, query, p, centre), 0.0, stats.shape[1]
+@allocating
+def view_cell(cells: Cells, c: int, query: Array, p: float, residual: Array, base: Array) -> Cell:
+    """Cell c as the query sees it. Fills `residual` and `base`, which the result refers to."""
+    first, after = cells.starts[c], cells.starts[c + 1]
+    width = after[SLOT] - first[SLOT]
+    centre = cells.centres[c]
+    unit = cells.units[c]
+    stats = cells.stats[first[STAT] : after[STAT]].reshape(-1, width)
+    mass = power_sum(centre, 1.0, query, p, centre)
+    along = 0.0
     for j in range(query.size):
-        offset[j] = query[j] - centre[j]
+        residual[j] = query[j] - centre[j]
     for i in range(width):
         base[i] = 0
-    for k in range(len(axes)):
-        own, mass = remove_axis(offset, axes[k])
-        along, stored = along + own * own, stats[STAT_COUNT + k]
+    for k in range(after[AXIS] - first[AXIS]):
+        own, mass = remove_axis(residual, cells.axes[first[AXIS] + k])
+        along += own * own
+        stored = stats[STAT_COUNT + k]
         for i in range(width):
             base[i] += (stored[i] * unit - own) ** 2
-    return mass, along
+    return Cell(
+        p=p,
+        codes=cells.codes[query.size * first[SLOT] : query.size * after[SLOT]],
+        stats=stats,
+        centre=centre,
+        stretch=cells.stretches[c],
+        unit=unit,
+        width=width,
+        query=query,
+        residual=residual,
+        mass=mass,
+        along=along,
+        base=base,
+    )

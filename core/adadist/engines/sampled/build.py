@@ -9,7 +9,7 @@ from adadist.common.settings import Progress, Settings
 from adadist.engines.base.protocol import Parameters
 from adadist.engines.base.rows import read_rows
 from adadist.engines.sampled import encode
-from adadist.engines.sampled.cells import CHUNK, SLOT, STAT_COUNT
+from adadist.engines.sampled.cells import CHUNK, SLOT, STAT_COUNT, Frame
 from adadist.engines.sampled.partition import partition
 from adadist.engines.sampled.shape import column_stretches, principal_axes
 from adadist.kernels.exact import Points
@@ -39,12 +39,14 @@ def build_cells(
     count, dimension = points.vectors.shape
     size, plain_size = cell_size(dimension, points.p), cell_size(dimension, points.p, _PLAIN)
     run = int(np.clip(_RUN_BYTES // (4 * dimension * CHUNK) * CHUNK, 16 * size, _RUN_ROWS))
-    starts, cells = np.zeros(3, np.int64), 0
+    starts = np.zeros(3, np.int64)
+    cells = 0
     sink.append("starts", starts[None])
     for start in range(0, count, run):
         progress("encoding", start, count)
         for rows in partition(points, start, min(start + run, count), size, plain_size):
-            starts, cells = starts + _write_cell(points, rows, sink), cells + 1
+            starts += _write_cell(points, rows, sink)
+            cells += 1
             sink.append("starts", starts[None])
             progress("encoding", min(int(starts[SLOT]), count), count)
     return {"cells": cells}
@@ -52,7 +54,9 @@ def build_cells(
 
 def _write_cell(points: Points, rows: Array, sink: Sink) -> tuple[int, int, int]:
     """Returns how many slots, axes and stats the cell took."""
-    dimension, p, width = points.vectors.shape[1], points.p, -(-len(rows) // CHUNK) * CHUNK
+    dimension = points.vectors.shape[1]
+    p = points.p
+    width = -(-len(rows) // CHUNK) * CHUNK
     centre = np.empty(dimension, np.float32)
     unit = encode.centre_and_unit(points, rows, centre)
     sample = ((read_rows(points, rows[:: len(rows) // _SAMPLE + 1]) - centre) / unit).astype(np.float32)
@@ -62,11 +66,9 @@ def _write_cell(points: Points, rows: Array, sink: Sink) -> tuple[int, int, int]
     codes = np.zeros((2, dimension, width // 2) if p == 2 else (dimension, width), code_dtype(p))
     for first in range(0, len(rows), CHUNK):
         chunk = rows[first : first + CHUNK]
-        own_codes, own_stats = (
-            np.zeros((CHUNK, dimension), np.int16),
-            np.zeros((len(stats), CHUNK), np.float32),
-        )
-        encode.quantise(points, chunk, centre, axes, stretch, unit, own_codes, own_stats)
+        own_codes = np.zeros((CHUNK, dimension), np.int16)
+        own_stats = np.zeros((len(stats), CHUNK), np.float32)
+        encode.quantise(points, chunk, Frame(centre, axes, stretch, unit), own_codes, own_stats)
         stats[:, first : first + CHUNK] = own_stats
         if p == 2:
             encode.pack_nibbles(own_codes, codes, first)

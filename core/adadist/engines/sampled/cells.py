@@ -45,35 +45,27 @@ class Cells(NamedTuple):
     units: Array  # float64: the largest |x_j − centre_j| in each cell, so that float32 stats fit at any scale
 
 
-class Cell(NamedTuple):
-    """One cell's share of `Cells`, as one query sees it. u is the query's residual."""
+class Frame(NamedTuple):
+    """What a cell's points are measured from, and in."""
 
+    centre: Array
+    axes: Array
+    stretch: Array
+    unit: float
+
+
+class Cell(NamedTuple):
+    """One cell's share of `Cells`, as one query sees it."""
+
+    p: float
+    codes: Array
     stats: Array
     centre: Array
     stretch: Array
     unit: float
     width: int
+    query: Array
+    residual: Array  # u: the query less the centre, and less its parts along the axes
     mass: float  # U = ‖u‖_p^p
     along: float  # the query's squared distance from the centre along the axes
     base: Array  # and from each point
-
-
-class Scratch(NamedTuple):
-    """Working arrays of one sweep. The first group has an entry a coordinate, the second one a slot."""
-
-    offset: Array  # u
-    shares: Array  # |u_j|^p / Σ |u|^p
-    thresholds: Array  # 65,536 · the chance that a coordinate is drawn
-    luck: Array
-    flags: Array
-    drawn: Array  # the coordinates that a pass reads
-    weights: Array  # 1 / chance, for each of those
-    picked: Array  # (3, d): u_j / π_j for each of those, its stretch, and its weight in whole steps
-    starts: Array  # where each row to be scanned begins in the codes
-    bytes: Array  # its weight in the integer scan
-    terms: Array  # its three numbers in the float scan
-
-    sums: Array
-    integers: Array
-    floats: Array
-    scales: Array

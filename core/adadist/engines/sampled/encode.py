@@ -14,6 +14,7 @@ from adadist.engines.sampled.cells import (
     SCALE,
     STAT_COUNT,
     TINY,
+    Frame,
 )
 from adadist.kernels.exact import Points, power_sum
 from adadist.kernels.jit import kernel, step
@@ -50,12 +51,11 @@ def _rounded_up(value: float) -> float:
 
 
 @kernel
-def quantise(
-    points: Points, rows: Array, centre: Array, axes: Array, stretch: Array, unit: float, codes: Array,
-    stats: Array,
-) -> None:  # fmt: skip
+def quantise(points: Points, rows: Array, frame: Frame, codes: Array, stats: Array) -> None:
     """Write each row's 8-bit codes, point-major, and its column of `stats`. Below p = 1, only the norm."""
-    size, p = centre.size, points.p
+    centre, axes, stretch, unit = frame
+    size = centre.size
+    p = points.p
     residual, decoded, coarse, zeros = np.empty(size), np.empty(size), np.empty(size), np.zeros(size)
     inverse_stretch = 1 / stretch.astype(np.float64)
     # Two nibbles in −8…7 reach from −136 to 119.
@@ -75,13 +75,15 @@ def quantise(
             value = residual[j] * inverse_stretch[j]
             needed = max(needed, max(value * (1 / top), value * (-1 / bottom)))
         stats[SCALE, i] = needed
-        scale, peak, row_codes = np.float64(stats[SCALE, i]), 0.0, codes[i]
+        scale = np.float64(stats[SCALE, i])
+        row_codes = codes[i]
         for j in range(size):
             code = np.rint(residual[j] * inverse_stretch[j] * (1 / scale))
             row_codes[j] = np.int16(code)
             decoded[j] = code * scale * stretch[j]
             coarse[j] = residual[j] - 16 * np.floor((code + 8) / 16) * scale * stretch[j]
             residual[j] -= decoded[j]
+        peak = 0.0
         for j in range(size):
             peak = max(peak, abs(decoded[j]))
         stats[ERROR, i] = _rounded_up(_norm(residual, zeros, p))

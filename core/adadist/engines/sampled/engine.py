@@ -1,7 +1,6 @@
-"""Shares a sweep over the cells among threads, each with fresh randomness of its own."""
+"""Shares a scan over the cells among threads, each with fresh randomness of its own."""
 
 import math
-import os
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,18 +12,16 @@ from adadist.engines.base.protocol import Parameters, Plan, ScanJob
 from adadist.engines.sampled.build import cell_size, code_dtype
 from adadist.engines.sampled.cells import CHUNK, STAT_COUNT, Cells
 from adadist.engines.sampled.cost_model import bytes_per_point
-from adadist.engines.sampled.scan import ROUNDS, sweep
+from adadist.engines.sampled.scan import Task, scan
+from adadist.engines.sampled.tighten import ROUNDS
 from adadist.kernels.exact import Points
+from adadist.kernels.random import fresh_state
 
 _EVERY_ROW = np.empty(0, np.bool_)
 
 
 def _log_inv_delta(count: int, delta: float) -> float:
     return math.log(2 * count * ROUNDS) - math.log(delta)
-
-
-def _fresh_state(rng: np.random.Generator | None) -> Array:
-    return np.frombuffer(bytearray(os.urandom(32) if rng is None else rng.bytes(32)), np.uint64)
 
 
 class SampledEngine:
@@ -44,13 +41,22 @@ class SampledEngine:
         read = count * bytes_per_point(dimension, p, epsilon, _log_inv_delta(count, settings.delta))
         return Plan("sampled", "proved", exact + stored, round(read), exact, {"cells": cells})
 
-    def sweep(self, job: ScanJob) -> None:
-        points, count = self.points, len(job.queries)
-        log_inv_delta = _log_inv_delta(len(points.vectors), job.delta)
-        shares = job.pool.shares(count * points.vectors.size, count * len(self.cells.units))
-        allowed = _EVERY_ROW if job.allowed is None else job.allowed
-        calls = [
-            (share, shares, allowed, job.goal, job.new_tally(), log_inv_delta, _fresh_state(job.rng))
-            for share in range(shares)
+    def scan(self, job: ScanJob) -> None:
+        count = job.pool.tasks(
+            len(job.queries) * self.points.vectors.size, len(job.queries) * len(self.cells.units)
+        )
+        log_inv_delta = _log_inv_delta(job.count, job.delta)
+        tasks = [
+            Task(
+                queries=job.queries,
+                rule=job.rule,
+                allowed=_EVERY_ROW if job.allowed is None else job.allowed,
+                collector=job.new_collector(),
+                number=number,
+                tasks=count,
+                log_inv_delta=log_inv_delta,
+                random_state=fresh_state(job.rng),
+            )
+            for number in range(count)
         ]
-        job.pool.map(lambda call: sweep(points, self.cells, job.queries, *call), calls)
+        job.pool.map(lambda task: scan(self.points, self.cells, task), tasks)

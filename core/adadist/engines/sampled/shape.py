@@ -4,7 +4,7 @@ import numpy as np
 
 from adadist.common.arrays import Array
 
-MOST_AXES = 12  # the rounding allowance in `kernels.passes` covers up to 16
+MOST_AXES = 12  # the rounding allowance in `bounds` covers up to 16
 
 
 def principal_axes(sample: Array) -> Array:

@@ -1,0 +1,77 @@
+"""Where a scan puts what it finds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.engines.base.stopping import StoppingRule
+from adadist.kernels.exact import Points, to_distances
+from adadist.kernels.heap import sort_pairs
+from adadist.kernels.jit import inline, kernel
+
+NO_ROW = 2**62  # in a heap's empty places; it sorts after every row
+
+_COUNTERS = np.dtype([(name, np.int64) for name in ("bytes_read", "coordinates", "refined", "deferred")])
+
+
+class Collector(NamedTuple):
+    """What one thread found, with a row for each query. The first three are shared among threads."""
+
+    cutoffs: Array  # the reduced distance beyond which no point matters. Any thread's value is valid for all
+    intervals: Array  # (3, queries, n): values, lower and upper bounds, when every point is wanted
+    deferred: Array  # marks rows left for a later exact scan in row order; empty if none may be
+    nearest: Array  # (queries, keep): a max-heap of reduced distances, begun as infinity
+    rows: Array  # their rows
+    inside: Array  # how many points lie within the radius
+    work: Any  # a record of `_COUNTERS`
+
+
+def new_collector(rule: StoppingRule, queries: int, count: int, sibling: Collector | None) -> Collector:
+    """For `queries` queries on `count` points. `sibling` is another thread's, in the same scan."""
+    if sibling is None:
+        cutoffs = np.empty(queries)
+        cutoffs.fill(rule.first_cutoff())
+        intervals = np.empty((3, queries, count if rule.wants_all else 0))
+        deferred = np.zeros(count if queries == 1 else 0, np.bool_)  # a batch shares its reads anyway
+    else:
+        cutoffs, intervals, deferred = sibling.cutoffs, sibling.intervals, sibling.deferred
+    nearest = np.empty((queries, rule.keep))
+    nearest.fill(np.inf)
+    rows = np.empty((queries, rule.keep), np.int64)
+    rows.fill(NO_ROW)
+    return Collector(
+        cutoffs=cutoffs,
+        intervals=intervals,
+        deferred=deferred,
+        nearest=nearest,
+        rows=rows,
+        inside=np.zeros(queries, np.int64),
+        work=np.zeros(1, _COUNTERS)[0],
+    )
+
+
+@inline
+def count_exact_reads(work: Any, coordinates: int) -> None:
+    work.bytes_read += 4 * coordinates
+    work.coordinates += coordinates
+
+
+@kernel
+def rank(points: Points, nearest: Array, rows: Array, keep: int, edges: Array) -> None:
+    """Turn each query's heaps into its `keep` nearest distances and their rows, sorted.
+
+    They are packed at the front of the flattened arrays, query q's from edges[q] to edges[q + 1].
+    """
+    distances, flat_rows = nearest.reshape(nearest.size), rows.reshape(rows.size)
+    start = 0
+    for q in range(len(nearest)):
+        edges[q] = stop = start
+        for i in range(nearest.shape[1]):
+            if rows[q, i] != NO_ROW:
+                distances[stop], flat_rows[stop] = nearest[q, i], rows[q, i]
+                stop += 1
+        to_distances(points, distances[start:stop])
+        sort_pairs(distances[start:stop], flat_rows[start:stop])
+        start = min(stop, start + keep)
+    edges[-1] = start

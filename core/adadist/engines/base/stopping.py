@@ -1,0 +1,56 @@
+"""What a query wants of the intervals. An engine tightens them until the rule is met, whatever the query."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adadist.kernels.jit import inline
+
+_ROUGH_RANKING = 4  # errors of this fraction of a distance still find the first neighbours
+
+
+class StoppingRule(NamedTuple):
+    """Make one with `for_all` or `for_nearest`. All quantities are reduced distances, or factors on them."""
+
+    wants_all: bool  # every point's distance; otherwise the nearest points
+    below: float = 1.0  # a value is clipped to [below · upper, above · lower]
+    above: float = 1.0
+    slack: float = 0.0  # reported bounds widen by this share, for the rounding of float64
+    keep: int = 0  # how many nearest points are wanted, exactly
+    shrink: float = 1.0  # a point can be passed over if it lies beyond shrink · the farthest kept
+    counts: bool = False  # whether the points within `radius` are counted, and only they are kept
+    radius: float = 0.0
+
+    @classmethod
+    def for_all(cls, below: float, above: float, slack: float) -> "StoppingRule":
+        return cls(wants_all=True, below=below, above=above, slack=slack)
+
+    @classmethod
+    def for_nearest(cls, keep: int, shrink: float = 1.0, radius: float | None = None) -> "StoppingRule":
+        return cls(wants_all=False, keep=keep, shrink=shrink, counts=radius is not None, radius=radius or 0.0)
+
+    def first_cutoff(self) -> float:
+        """The reduced distance beyond which no point matters, before any has been seen."""
+        if not self.counts:
+            return np.inf
+        return self.radius if self.keep else -np.inf
+
+
+@inline
+def is_open(rule: StoppingRule, cutoff: float, lower: float, upper: float) -> bool:
+    """Whether the interval leaves the answer undecided. A lower bound of NaN never does."""
+    precise = rule.wants_all & (upper * rule.below < lower * rule.above)
+    straddles = rule.counts & (lower <= rule.radius) & (rule.radius < upper)
+    crossed = upper < lower  # only after an unlikely sample, and then it is worth repairing
+    return ((lower <= cutoff) & (not precise)) | straddles | crossed
+
+
+@inline
+def margin(rule: StoppingRule, cutoff: float, estimate: float, error: float) -> float:
+    """How far `estimate` could move with the interval estimate ± error still closed. Steers cost only."""
+    if rule.wants_all:
+        return estimate - error * (rule.above + rule.below) / (rule.above - rule.below)
+    if cutoff == np.inf:
+        return estimate - _ROUGH_RANKING * error
+    beyond = estimate - error - cutoff
+    return min(beyond, abs(estimate - rule.radius) - error) if rule.counts else beyond

@@ -1,0 +1,24 @@
+"""How a query is shared among threads."""
+
+import pytest
+
+from adadist.common.thread_pool import ThreadPool
+
+LARGE = 10**12
+
+
+def test_queries_under_way_leave_fewer_threads_for_the_next():
+    pool, seen = ThreadPool(3), []
+    pool.map(lambda _: seen.append(pool.tasks(LARGE, 100)), [None])
+    assert seen == [2]
+    assert pool.tasks(LARGE, 100) == 3
+    assert pool.tasks(1000, 100) == 1
+
+
+def test_every_piece_runs_once_and_errors_reach_the_caller():
+    pool, done = ThreadPool(3), []
+    pool.map(done.append, range(20))
+    assert sorted(done) == list(range(20))
+    with pytest.raises(ZeroDivisionError):
+        pool.map(lambda piece: 1 / piece, [1, 2, 0])
+    assert pool.tasks(LARGE, 100) == 3
