@@ -1,13 +1,10 @@
 """Distance queries over stored vectors, with an error guarantee that holds against adaptive clients.
 
 The public names are those in `__all__` here and in `audit`, `readers`, `shards` and `sklearn`.
-
-    index      the facade: checks arguments, then hands over to a query
-    queries    distances, neighbours and kernel sums: a step on each shard, and a merge
-    engines    `sampled` and `ensemble`: an interval for each point
-    kernels    the compiled loops
-    storage    the index format
+docs/architecture.md describes the layers.
 """
+
+import sys
 
 from adadist.adaptive.estimator import AdaptiveEstimator
 from adadist.common.errors import (
@@ -50,3 +47,13 @@ __all__ = [
     "Work",
     "plan",
 ]
+
+# Pickles name the module that defined a class when they were written.
+sys.modules.update(
+    {
+        "adadist._adaptive": sys.modules[AdaptiveEstimator.__module__],
+        "adadist._errors": sys.modules[AdadistError.__module__],
+        "adadist._results": sys.modules[Work.__module__],
+        "adadist.engines.protocol": sys.modules[Plan.__module__],
+    }
+)

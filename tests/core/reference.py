@@ -21,7 +21,11 @@ def truth(vectors, queries, metric):
 
 
 def build(vectors, metric="l2", method="sampled", **options):
-    """Ensembles are kept small: 40 sketches at ε = 0.3. Over half of 40 fail with probability under 1e-15."""
+    """At δ = 1e-9, so that a test of 1,000 answers raises a false alarm with probability 1e-6 at most.
+
+    Ensembles are kept small: 40 sketches at ε = 0.3. Over half of 40 fail with probability under 1e-15.
+    """
+    options = {"delta": 1e-9, **options}
     if method == "ensemble":
         options = {"epsilon": 0.3, "sketches": 40, "rng": np.random.default_rng(1), **options}
     return Index.build(vectors, metric, method, **options)

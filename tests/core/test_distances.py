@@ -1,4 +1,4 @@
-"""All-n and top-k answers against SciPy, on ordinary and on extreme data. Each may fail with chance δ = 1e-6."""
+"""All-n and top-k answers against SciPy, on ordinary and on extreme data. See `build` for false alarms."""
 
 from concurrent.futures import ThreadPoolExecutor
 

@@ -64,14 +64,15 @@ def test_answers_are_the_papers_median_and_need_no_refinement(metric, sketch):
     answer = index.distances(query, rng=np.random.default_rng(5))
     np.testing.assert_allclose(answer.values, np.median(each, axis=0), rtol=1e-4)
     assert answer.work.points_refined == 0
-    assert not np.array_equal(index.distances(query).values, index.distances(query).values)
+    # Nine pairs of draws all give the same 70 medians with probability under 1e-20.
+    assert len({index.distances(query).values.tobytes() for _ in range(10)}) > 1
 
 
 def test_countsketch_holds_for_sparse_differences():
     vectors = np.eye(60) + np.eye(60, k=1)
     index = Index.build(vectors, "l2", "ensemble", 0.2, sketch="countsketch", rng=np.random.default_rng(0))
     assert index.parameters["rows"] == 618
-    check_distances(index.distances(vectors), truth(vectors, vectors, "l2"))
+    check_distances(index.distances(vectors, rng=np.random.default_rng(0)), truth(vectors, vectors, "l2"))
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -99,11 +100,13 @@ def test_wrapped_estimator_is_right_on_every_query(combine):
 
 
 def test_wrapper_draws_afresh_and_takes_medians_of_arrays():
+    """The median of 25 or more normal numbers exceeds 1.5 with probability under 1e-7."""
+
     def make(rng):
         noise = rng.standard_normal(3)
         return lambda query: query + noise
 
-    wrapped = AdaptiveEstimator(make, copies=1000, answers=3)
+    wrapped = AdaptiveEstimator(make, copies=1000, answers=3, rng=np.random.default_rng(0))
     assert len({wrapped(0.0).tobytes() for _ in range(5)}) > 1
     assert np.abs(wrapped(10.0) - 10).max() < 1.5
     with pytest.raises(InputError, match="answers"):

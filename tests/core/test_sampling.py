@@ -86,6 +86,7 @@ def test_leaving_out_small_coordinates_is_safe_where_a_point_lives_in_them(metri
 
 
 def test_every_query_and_every_row_of_a_batch_draws_afresh():
+    """Two draws among 6,000 coordinates agree, or one takes half of them, with probability under 1e-20."""
     rng = np.random.default_rng(0)
     index, query = Index.build(rng.standard_normal((500, 6000))), rng.standard_normal(6000)
     np.random.seed(0)
@@ -102,7 +103,7 @@ def test_cells_do_not_share_random_numbers():
     half, centre = rng.integers(-9, 10, (1024, 5000)), rng.integers(-9, 10, 5000)
     side = np.vstack([half, -half]) + centre
     index = Index.build(np.vstack([side, -side]), "l1")
-    values = index.distances(np.zeros(5000), 0.3).values.reshape(2, -1)
+    values = index.distances(np.zeros(5000), 0.3, rng=rng).values.reshape(2, -1)
     errors = values - np.abs(side).sum(axis=1)
     assert index.parameters["cells"] == 2
     assert abs(np.corrcoef(errors)[0, 1]) < 0.5

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adadist import Index, StorageError
+from adadist import Index, StorageError, Work
 from adadist.shards import Shard, shard_refs
 from tests.core.reference import METHODS, build, check_distances, check_neighbors, clustered, truth
 
@@ -157,3 +157,18 @@ def test_the_current_format_has_stored_examples(tmp_path):
     build(np.eye(2), path=tmp_path)
     version = json.loads((tmp_path / "manifest.json").read_text())["version"]
     assert any(folder.name.startswith(f"v{version}-") for folder in STORED)
+
+
+def test_pickles_of_the_first_release_still_load():
+    def pickled_call(module, name, *arguments):
+        return f"c{module}\n{name}\n".encode() + pickle.dumps(arguments, 2)[2:-1] + b"R."
+
+    folder = Path(__file__).with_name("stored") / "v1-l2"
+    manifest = json.loads((folder / "manifest.json").read_text())
+    arrays = {
+        name: np.fromfile(next(folder.glob(f"{name}.*")), entry["dtype"]).reshape(entry["shape"])
+        for name, entry in manifest["arrays"].items()
+    }
+    index = pickle.loads(pickled_call("adadist.index", "_restore", manifest, [(manifest, arrays)]))
+    assert index.search(arrays["vectors"][3], 1).ids.tolist() == ["p3"]
+    assert pickle.loads(pickled_call("adadist._results", "Work", 1, 0.5, 2)) == Work(1, 0.5, 2)

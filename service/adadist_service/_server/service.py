@@ -1,7 +1,6 @@
 """The state that all requests share."""
 
-import os
-
+from adadist.common.thread_pool import usable_cores
 from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.admission.quota import Quota
 from adadist_service._server.admission.rate_limit import RateLimit
@@ -44,5 +43,4 @@ def _concurrency(settings: Settings) -> int:
         return settings.concurrency
     if settings.cluster:
         return _CLUSTER_CONCURRENCY
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(2, settings.threads or cores or 1)
+    return max(2, settings.threads or usable_cores())
