@@ -10,6 +10,7 @@ from adadist.adaptive.estimator import AdaptiveEstimator
 from adadist.common.errors import (
     AdadistError,
     InputError,
+    InputWarning,
     MissingExtraError,
     ShardUnavailableError,
     StorageError,
@@ -36,6 +37,7 @@ __all__ = [
     "Distances",
     "Index",
     "InputError",
+    "InputWarning",
     "MissingExtraError",
     "Neighbors",
     "Plan",

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,15 @@ from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
 from adadist.engines.base.protocol import Plan
 from adadist.indexing import build as indexing
+from adadist.indexing.bad_rows import without_bad_rows
 from adadist.queries import classify, distances, filters, kernel_sums, lookup, neighbors
 from adadist.queries.weighted import LOG_KERNELS
 from adadist.readers import as_dataset
+from adadist.readers.queries import as_queries
 from adadist.shards import ShardRunner
 from adadist.shards.segment import Accuracy, Segment
 from adadist.shards.shard_set import ShardSet
+from adadist.storage.field_types import warn_of_date_order
 from adadist.storage.manifest import stored_bytes
 
 Rng = np.random.Generator | None
@@ -48,7 +50,8 @@ class Index:
 
     Make one with `build` or `open`. It never changes, and is safe to share among threads.
 
-    Every query takes one vector of shape (d,), or a batch of shape (b, d). It is right with probability
+    Every query takes one vector of shape (d,), or a batch of shape (b, d). If the index was built from
+    named `columns`, a frame or a mapping is matched to them by name. An answer is right with probability
     at least 1 − δ, for the whole batch, however it was chosen. `epsilon` and `delta` of None mean the
     index's own. `rng` is for tests only: randomness that a client can predict voids the guarantee.
     """
@@ -64,6 +67,7 @@ class Index:
         self.guarantee: str = manifest["guarantee"]
         self.fingerprint: str = manifest["fingerprint"]
         self.fields: tuple[str, ...] = tuple(shard_set.fields)
+        self.columns: tuple[str, ...] | None = tuple(manifest.get("columns", ())) or None
         self.shards: int = shard_set.size
         self.nbytes: int = stored_bytes(manifest)
         self.parameters: dict[str, Any] = dict(manifest["parameters"])
@@ -84,6 +88,8 @@ class Index:
         path: str | os.PathLike[str] | None = None,
         force: bool = False,
         shards: int = 1,
+        skip_bad_rows: bool = False,
+        threads: int | None = None,
         run_jobs: indexing.RunJobs | None = None,
         progress: Progress | None = None,
         rng: Rng = None,
@@ -95,19 +101,31 @@ class Index:
             metadata: maps each field to one value a row.
             sketches, sketch: the ensemble's l, and its kind of sketch for l2 and cosine.
             path: build straight into this folder, in bounded memory. `force` replaces an index there.
+            skip_bad_rows: leave out, with a warning, rows with a missing or non-finite number, a zero
+                vector under cosine, or an id that an earlier row has.
+            threads: the cores that a query may use, by default all.
             run_jobs: runs the shards' jobs elsewhere, and returns their results in order. Needs `path`.
             progress: called with (stage, done, total).
         """
         settings = Settings.check(metric, method, epsilon, delta, sketches, sketch)
         shards = checks.whole("shards", shards)
-        job = indexing.Job(as_dataset(vectors, ids, metadata), settings, progress or no_progress, rng)
-        if path is not None:
-            indexing.build_in_folder(job, shards, Path(path), force, run_jobs)
-            return cls(ShardSet.open(Path(path), None, False, None, lazy=run_jobs is not None))
-        if run_jobs is not None:
+        if path is None and run_jobs is not None:
             raise InputError("run_jobs needs a path that the jobs can write to")
-        manifest, segments = indexing.build_in_memory(job, shards)
-        return cls(ShardSet(manifest, segments.copy))
+        progress = progress or no_progress
+        dataset = as_dataset(vectors, ids, metadata)
+        if skip_bad_rows:
+            dataset = without_bad_rows(dataset, settings.metric.cosine, progress)
+        job = indexing.Job(dataset, settings, progress, rng)
+        if path is None:
+            manifest, segments = indexing.build_in_memory(job, shards, threads)
+            shard_set = ShardSet(manifest, segments.copy)
+        else:
+            folder = checks.path(path)
+            indexing.build_in_folder(job, shards, folder, force, run_jobs)
+            shard_set = ShardSet.open(folder, threads, False, None, lazy=run_jobs is not None)
+        for name, facts in shard_set.fields.items():
+            warn_of_date_order(name, facts["types"])
+        return cls(shard_set)
 
     @classmethod
     def open(
@@ -122,11 +140,11 @@ class Index:
 
         `verify` reads every file once to compare its checksum. With a `runner` only the manifest is read.
         """
-        return cls(ShardSet.open(Path(path), threads, verify, runner))
+        return cls(ShardSet.open(checks.path(path), threads, verify, runner))
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
         """Write the index to a folder, atomically. `force` replaces an index that is there."""
-        indexing.save(self._shard_set.manifest, self._shard_set.segments(), Path(path), force)
+        indexing.save(self._shard_set.manifest, self._shard_set.segments(), checks.path(path), force)
 
     def warm(self) -> None:
         """Compile or load the kernels now, so that the first query does not wait for them."""
@@ -165,7 +183,7 @@ class Index:
         """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
         (queries, batch), keep = self._queries(q), min(checks.whole("k", k), self.count)
         request = neighbors.NeighborQuery(
-            queries, keep, None, filters.parse(filter, self.fields), self.fields
+            queries, keep, None, filters.parse(filter, self._shard_set.fields), self.fields
         )
         return neighbors.search(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
@@ -187,7 +205,7 @@ class Index:
         (queries, batch), radius = self._queries(q), checks.number("radius", radius)
         keep = self.count if limit is None else min(checks.whole("limit", limit, 0), self.count)
         request = neighbors.NeighborQuery(
-            queries, keep, radius, filters.parse(filter, self.fields), self.fields
+            queries, keep, radius, filters.parse(filter, self._shard_set.fields), self.fields
         )
         return neighbors.within(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
@@ -264,6 +282,7 @@ class Index:
         )
 
     def _queries(self, q: ArrayLike) -> tuple[NDArray[np.float64], bool]:
+        q = as_queries(q, self.dimension, self.columns)
         return checks.queries(q, self.dimension, self._shard_set.metric)
 
     def _accuracy(self, epsilon: float | None, delta: float | None, rng: Rng) -> Accuracy:

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,11 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     raise InputError(f"{name} must be one of {', '.join(options)}, not {shown(value)}")
 
 
+def path(value: str | os.PathLike[str]) -> Path:
+    """With `~` expanded. `Path.expanduser` would raise on a file name such as `~draft.csv`."""
+    return Path(os.path.expanduser(value))
+
+
 def epsilon(value: object) -> float:
     return number("epsilon", value, below=1)
 
@@ -52,7 +59,7 @@ def queries(q: Any, dimension: int, metric: Metric) -> tuple[Array, bool]:
     """The queries as float64 rows that hold float32 values (at unit length for cosine); whether q is a batch."""
     try:
         given = np.asarray(q.toarray() if hasattr(q, "toarray") else q)
-        if given.dtype == object and all(isinstance(value, numbers.Real) for value in given.flat):
+        if given.dtype == object and all(isinstance(value, numbers.Real | np.bool_) for value in given.flat):
             given = given.astype(np.float64)
     except (ValueError, OverflowError):
         raise InputError("a query must be numbers within float32's range, in rows of one length") from None

@@ -25,6 +25,8 @@ class Dataset(ABC):
     """Vectors that can be read more than once, in bounded memory. Those from files can be pickled."""
 
     dimension: int
+    columns: tuple[str, ...] | None = None
+    """The dimensions' names, if the input has one named column for each."""
 
     @abstractmethod
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
@@ -37,6 +39,10 @@ class Dataset(ABC):
     def estimated_count(self) -> int:
         """About the number of rows, at once."""
         return self.count()
+
+    def lenient(self) -> "Dataset":
+        """The same rows, where a missing or non-finite number is passed on and raises no error."""
+        return self
 
     def locate(self, row: int) -> str:
         """Where a row stands in the user's input, for a message."""

@@ -9,6 +9,10 @@ class InputError(AdadistError, ValueError):
     """A vector, file or argument that the caller must correct."""
 
 
+class InputWarning(UserWarning):
+    """The input was used, but perhaps not as its owner meant. The message says how to settle it."""
+
+
 class UnknownIdError(InputError):
     """No stored point has the id that was asked for."""
 

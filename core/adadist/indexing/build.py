@@ -49,10 +49,10 @@ class Job:
         return [replace(self, rng=rng, start=edges[i], stop=edges[i + 1]) for i, rng in enumerate(rngs)]
 
 
-def build_in_memory(job: Job, shards: int) -> tuple[Manifest, list[Segment]]:
+def build_in_memory(job: Job, shards: int, threads: int | None = None) -> tuple[Manifest, list[Segment]]:
     if hasattr(os, "sysconf"):
         _check_fit(job, shards, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "of memory", True)
-    pool, segments = ThreadPool(None), []
+    pool, segments = ThreadPool(threads), []
     for piece in job.split(shards):
         manifest = _write_shard(piece, sink := MemorySink())
         segments.append(Segment(manifest, {name: sink.array(name) for name in manifest["arrays"]}, pool))
@@ -133,6 +133,7 @@ def _write_shard(job: Job, sink: Sink) -> Manifest:
         "guarantee": engine.plan(count, job.dataset.dimension, settings).guarantee,
         "ids": has_ids,
         "fields": fields,
+        **({} if job.dataset.columns is None else {"columns": list(job.dataset.columns)}),
         "parameters": parameters,
         "arrays": sink.entries(),
     })  # fmt: skip
@@ -149,7 +150,7 @@ def _write_rows(job: Job, sink: Sink) -> tuple[int, bool, list[dict[str, Any]]]:
             if np.isinf(factors).any():
                 place = job.dataset.locate(job.start + count + int(factors.argmax()))
                 raise InputError(
-                    f"{place} is a zero vector, which has no direction for cosine; remove it or use l2"
+                    f"{place} is a zero vector, which has no direction for cosine; remove it, use l2, or pass --skip-bad-rows"
                 )
             sink.append("factors", factors)
         if block.ids is not None:
@@ -183,10 +184,20 @@ def _whole(shards: list[Manifest]) -> Manifest:
     fields: dict[str, list[dict[str, Any]]] = {}
     for field in (field for shard in shards for field in shard["fields"]):
         fields.setdefault(field["name"], []).append(field)
-    shared = ("dimension", "metric", "method", "epsilon", "delta", "guarantee", "ids", "parameters")
+    shared = (
+        "dimension",
+        "metric",
+        "method",
+        "epsilon",
+        "delta",
+        "guarantee",
+        "ids",
+        "parameters",
+        "columns",
+    )
     return sealed({
         "count": sum(shard["count"] for shard in shards),
-        **{key: shards[0][key] for key in shared},
+        **{key: shards[0][key] for key in shared if key in shards[0]},
         "fields": [{"name": name, **merged_facts(facts)} for name, facts in fields.items()],
         "shards": [
             {"count": shard["count"], "bytes": stored_bytes(shard), "fingerprint": shard["fingerprint"]}
@@ -199,7 +210,7 @@ def _check_ids(dataset: Dataset, columns: list[Column]) -> None:
     if columns and (repeat := first_repeat(columns)):
         value, first, second = repeat
         raise InputError(
-            f"{dataset.locate(second)} repeats the id {shown(value)} of {dataset.locate(first)}; make the ids distinct, or choose others with --id-column or --no-ids"
+            f"{dataset.locate(second)} repeats the id {shown(value)} of {dataset.locate(first)}; make the ids distinct, choose others with --id-column or --no-ids, or keep the first with --skip-bad-rows"
         )
 
 

@@ -2,6 +2,7 @@
 
 Each layer imports only those below it:
 
+    queries         query vectors, with their columns matched by name
     files, memory   the entry points, `read` and `as_dataset`
     side_file       metadata from a file of its own
     formats/        presents each format as a `Table` of columns
@@ -10,8 +11,8 @@ Each layer imports only those below it:
 """
 
 from adadist.common.dataset import Block, Dataset
+from adadist.common.errors import InputWarning
 from adadist.readers.files import FileDataset, read
 from adadist.readers.memory import as_dataset
-from adadist.readers.table.base import InputWarning
 
 __all__ = ["Block", "Dataset", "FileDataset", "InputWarning", "as_dataset", "read"]

@@ -1,5 +1,6 @@
 """`read`: one or more files, with their side files, as one dataset."""
 
+import copy
 import itertools
 import os
 from collections.abc import Iterator, Sequence
@@ -11,16 +12,18 @@ import numpy as np
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.formats.array_table import InMemoryArray, unnamed_array_table
 from adadist.readers.formats.csv import DelimitedTable
-from adadist.readers.formats.registry import PathLike, expand, open_table
+from adadist.readers.formats.folders import expand, partition_fields
+from adadist.readers.formats.registry import PathLike, open_table
 from adadist.readers.formats.source import Source
 from adadist.readers.schema import column_names
 from adadist.readers.schema.dataset import TableDataset
 from adadist.readers.schema.layout import choose_layout, follow_layout
 from adadist.readers.side_file import SideFile
-from adadist.readers.table.base import Layout, Options, Table, listed, warn
+from adadist.readers.table.base import Layout, Options, Table, listed
 
 
 def read(
@@ -35,6 +38,7 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     allow_1d: bool = False,
+    match_columns: Sequence[str] | None = None,
 ) -> "FileDataset":
     """Open files of vectors, to be read in blocks and in the order given.
 
@@ -49,31 +53,35 @@ def read(
         format: such as "csv" or "fvecs", where neither the content nor the name shows it.
         encoding, delimiter, decimal, header: how a text file is written.
         allow_1d: take a 1-D array or list as one vector, as suits a query, where it is otherwise refused.
+        match_columns: an index's `columns`, for a file of queries. Its named columns are put in that order.
     """
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"the delimiter must be one character, 'tab' or 'space', not {shown(delimiter)}")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {shown(decimal)}")
-    options = Options(vector_column, id_column, format, encoding, delimiter, decimal, header)
+    options = Options(vector_column, id_column, format, encoding, delimiter, decimal, header, match_columns)
     specs = [metadata] if isinstance(metadata, str | os.PathLike) else metadata
     sides = [SideFile(spec, options) for spec in specs]
-    sources = [Source.at(path) for path in expand(paths)]
+    files = expand(paths)
+    sources = [Source.at(path) for path in files]
     tables = (_two_dimensional(open_table(source, options), allow_1d) for source in sources)
-    return FileDataset(_parts(tables, options, sides), sides)
+    return FileDataset(_parts(zip(tables, partition_fields(files), strict=True), options, sides), sides)
 
 
-def _parts(tables: Iterator[Table], options: Options, sides: list[SideFile]) -> list[TableDataset]:
+def _parts(
+    tables: Iterator[tuple[Table, dict[str, Any]]], options: Options, sides: list[SideFile]
+) -> list[TableDataset]:
     parts: list[TableDataset] = []
     empty = []
-    for table in tables:
+    for table, constants in tables:
         if not table.estimated_count():
             empty.append(table.name)
             continue
         if not parts:
             if _is_in_side_file(options.id_column, table, sides):
                 options = replace(options, id_column=False)
-            parts.append(TableDataset(table, choose_layout(table, options)))
+            parts.append(TableDataset(table, choose_layout(table, options), constants))
             continue
         first = parts[0]
         layout = follow_layout(table, first.table, first.layout, options)
@@ -83,7 +91,7 @@ def _parts(tables: Iterator[Table], options: Options, sides: list[SideFile]) -> 
                 f"but {first.table.name} of {first.dimension}. "
                 "Files built together must agree; a file of labels goes after --metadata"
             )
-        parts.append(TableDataset(table, layout, {name.casefold(): name for name in first.fields}))
+        parts.append(TableDataset(table, layout, constants, {name.casefold(): name for name in first.fields}))
     if not parts:
         raise InputError(f"{empty[0]} has no rows: an index needs at least one vector")
     if empty:
@@ -123,6 +131,7 @@ class FileDataset(Dataset):
     def __init__(self, parts: list[TableDataset], sides: list[SideFile]) -> None:
         self._parts = parts
         self.dimension = parts[0].dimension
+        self.columns = parts[0].columns
         has_ids = parts[0].layout.id is not None
         self._by_id: list[SideFile] = []
         self._by_row: list[SideFile] = []
@@ -138,12 +147,7 @@ class FileDataset(Dataset):
             if has_ids and side.id is not None and side.fields:
                 self._by_id.append(side)
                 continue
-            if side.table.count() != self.count():
-                raise InputError(
-                    f"{side.table.name} has {side.table.count()} rows for {self.count()} vectors. "
-                    "It needs one row "
-                    "a vector, in the same order, or an id column that the vectors have too"
-                )
+            side.require_rows(self.count())
             self._by_row.append(side)
             if side.id is not None:
                 self._id_side = side
@@ -154,6 +158,11 @@ class FileDataset(Dataset):
 
     def estimated_count(self) -> int:
         return sum(part.estimated_count() for part in self._parts)
+
+    def lenient(self) -> "FileDataset":
+        other = copy.copy(self)
+        other._parts = [part.lenient() for part in self._parts]
+        return other
 
     def locate(self, row: int) -> str:
         for part in self._parts[:-1]:

@@ -1,5 +1,6 @@
 """`as_dataset`: whatever a Python caller holds, with its ids and metadata."""
 
+import copy
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -9,12 +10,13 @@ import numpy as np
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
+from adadist.common.values import plain_list
 from adadist.readers.formats.frames import FrameTable, series_values
 from adadist.readers.schema.dataset import TableDataset
 from adadist.readers.schema.layout import choose_layout
 from adadist.readers.table.arrays import ListDataset, SlicedDataset, SparseDataset, require_real
-from adadist.readers.table.base import Options
-from adadist.readers.table.values import id_list, plain_list
+from adadist.readers.table.base import Options, Table, distinct_names
+from adadist.readers.table.values import id_list
 from adadist.readers.table.vectors import shifted
 
 
@@ -29,14 +31,14 @@ def as_dataset(
     """Wrap vectors that are in memory, without copying them whole.
 
     `vectors` is an array or memory map (further axes are flattened), a list of rows, a pandas or Polars
-    frame or series, a SciPy sparse matrix, or a `Dataset`. `ids` has one value a row. `metadata` maps
+    frame or series, a PyArrow table, a SciPy sparse matrix, or a `Dataset`. `ids` has one value a row. `metadata` maps
     each field to one value a row; a frame or a list of dicts does as well. A fault in the shape raises
     `InputError` at once, and a fault in a value when its block is read.
 
     A frame's columns are told apart as a file's are, and `vector_column` and `id_column` are as in `read`.
     """
-    if _is_frame(vectors):
-        table = FrameTable(vectors)
+    if is_frame(vectors):
+        table = _frame_table(vectors)
         if id_column is None and ids is not None:
             id_column = False
         try:
@@ -47,9 +49,13 @@ def as_dataset(
             ) from None
         dataset: Dataset = TableDataset(table, layout)
     elif vector_column is not None or id_column is not None:
-        raise InputError("vector_column and id_column apply only to a pandas or Polars frame")
+        raise InputError(
+            "vector_column and id_column apply only to a pandas or Polars frame, or a PyArrow table"
+        )
     else:
         dataset = _vectors(vectors)
+        if isinstance(dataset, SlicedDataset) and dataset is not vectors:
+            dataset.warn_of_rounding()
     if ids is None and metadata is None:
         return dataset
     return _LabelledDataset(dataset, ids, metadata)
@@ -60,8 +66,29 @@ def _is(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def _is_frame(value: object) -> bool:
-    return _is(value, "pandas", "DataFrame") or _is(value, "polars", "DataFrame")
+def is_frame(value: object) -> bool:
+    return _is(value, "pandas", "DataFrame") or _is(value, "polars", "DataFrame") or _is_arrow(value)
+
+
+def _is_arrow(value: object) -> bool:
+    return _is(value, "pyarrow", "Table") or _is(value, "pyarrow", "RecordBatch")
+
+
+def _frame_table(frame: Any) -> Table:
+    if not _is_arrow(frame):
+        return FrameTable(frame)
+    from adadist.readers.formats.arrow import InMemoryArrowTable
+
+    return InMemoryArrowTable(frame)
+
+
+def frame_columns(frame: Any) -> dict[str, Any]:
+    if _is_arrow(frame):
+        names, columns = frame.schema.names, frame.columns
+    else:
+        names = frame.columns
+        columns = [values for _, values in frame.items()] if hasattr(frame, "iloc") else frame.get_columns()
+    return dict(zip(distinct_names(map(str, names)), columns, strict=True))
 
 
 def _vectors(vectors: Any) -> Dataset:
@@ -91,7 +118,7 @@ def _one_a_row(values: Any, count: int, subject: str) -> Any:
     if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
         raise InputError(f"{subject} must be a list with one value a row, not {type(values).__name__}")
     if hasattr(values, "to_pylist"):
-        values = values.to_pylist()
+        values = np.asarray(values) if str(values.type) == "float" else values.to_pylist()
     elif hasattr(values, "to_list"):
         values = series_values(values)
     elif not isinstance(values, list | tuple | range | np.ndarray):
@@ -102,8 +129,8 @@ def _one_a_row(values: Any, count: int, subject: str) -> Any:
 
 
 def _fields(metadata: Any) -> Mapping[Any, Any]:
-    if _is_frame(metadata):
-        return {str(name): metadata[name] for name in metadata.columns}
+    if is_frame(metadata):
+        return frame_columns(metadata)
     if isinstance(metadata, Mapping):
         return metadata
     if isinstance(metadata, Sequence) and all(isinstance(record, Mapping) for record in metadata):
@@ -118,6 +145,7 @@ class _LabelledDataset(Dataset):
     def __init__(self, inner: Dataset, ids: Any, metadata: Any) -> None:
         self._inner = inner
         self.dimension = inner.dimension
+        self.columns = inner.columns
         self._count = inner.count()
         self._ids = None if ids is None else _one_a_row(ids, self._count, "ids")
         self._fields = {}
@@ -128,6 +156,11 @@ class _LabelledDataset(Dataset):
 
     def count(self) -> int:
         return self._count
+
+    def lenient(self) -> Dataset:
+        other = copy.copy(self)
+        other._inner = self._inner.lenient()
+        return other
 
     def locate(self, row: int) -> str:
         return self._inner.locate(row)

@@ -2,19 +2,25 @@
 
 import os
 from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from adadist.common import checks
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
-from adadist.readers.formats.csv_dialect import WHOLE_LINE
+from adadist.common.values import plain_list
+from adadist.readers.formats.csv import DelimitedTable
+from adadist.readers.formats.csv_dialect import WHOLE_LINE, QuotingError
 from adadist.readers.formats.registry import PathLike, detect, open_table
 from adadist.readers.formats.source import Source
+from adadist.readers.formats.text import Text
 from adadist.readers.schema import column_names
 from adadist.readers.schema.layout import bulky_columns, choose_id
 from adadist.readers.table.base import Layout, Options, Table, listed
-from adadist.readers.table.values import id_list, plain_list
+from adadist.readers.table.values import id_list
 
 Entry = tuple[str | None, tuple[Any, ...]]
 
@@ -25,6 +31,8 @@ class SideFile:
     def __init__(self, spec: PathLike, options: Options) -> None:
         field, path = _split(spec)
         source = Source.at(path)
+        self._source = source
+        self._encoding = options.encoding
         own = Options(encoding=options.encoding)
         self.table = open_table(source, own) if field is None else _open_for_field(source, field, own)
         table = self.table
@@ -51,6 +59,23 @@ class SideFile:
         left_out = tuple(name for name in table.names if name != self.id and name not in self.fields)
         self._layout = Layout(id=self.id, left_out=left_out)
         table.columns = [replace(column, sample=()) for column in table.columns]
+
+    def require_rows(self, count: int) -> None:
+        """For a join by position. Blank lines in a list of values are nulls if only that makes it fit."""
+        if self.table.count() == count:
+            return
+        if isinstance(self.table, DelimitedTable) and not self.table.has_names:
+            options = Options(encoding=self._encoding, delimiter=WHOLE_LINE, keep_blank_lines=True)
+            lines = DelimitedTable(self._source, options)
+            surplus = (batch.others.values() for batch in lines.batches(Layout(), count, None))
+            if lines.count() >= count and all(it is None for columns in surplus for it in chain(*columns)):
+                self.table = lines
+                return
+        name = self.table.name
+        cure = "It needs one row a vector, in the same order, or an id column that the vectors have too"
+        if self.table.count() == count - 1 and self.table.has_names and len(self.table.columns) == 1:
+            cure += f". If its first line is a value and no header, pass --metadata NAME={name}"
+        raise InputError(f"{name} has {self.table.count()} rows for {count} vectors. {cure}")
 
     def entries(self, start: int = 0, stop: int | None = None) -> Generator[Entry, None, None]:
         """Each row's id and its fields' values."""
@@ -82,9 +107,9 @@ class SideFile:
 def _split(spec: PathLike) -> tuple[str | None, Path]:
     text = os.fspath(spec)
     field, _, path = text.partition("=")
-    if isinstance(spec, str) and field and path and not Path(text).exists():
-        return field, Path(path).expanduser()
-    return None, Path(text)
+    if isinstance(spec, str) and field and path and not checks.path(text).exists():
+        return field, checks.path(path)
+    return None, checks.path(text)
 
 
 def _open_for_field(source: Source, field: str, options: Options) -> Table:
@@ -92,8 +117,18 @@ def _open_for_field(source: Source, field: str, options: Options) -> Table:
     if source.head(2) == b"PK" or detect(source, options) not in ("csv", "word2vec"):
         return open_table(source, options)
     if source.suffix in (".csv", ".tsv"):
-        table = open_table(source, replace(options, format="csv"))
-        is_named = table.has_names and column_names.find(field, table.names) is not None
-        if is_named or (table.has_names and (len(table.columns) > 1 or table.columns[0].kind == "number")):
-            return table
+        try:
+            table = open_table(source, replace(options, format="csv"))
+        except QuotingError:
+            if _has_separators(source, options):
+                raise
+        else:
+            is_named = column_names.find(field, table.names) is not None
+            if table.has_names and (is_named or len(table.columns) > 1 or table.columns[0].kind == "number"):
+                return table
     return open_table(source, replace(options, format="csv", delimiter=WHOLE_LINE, header=False))
+
+
+def _has_separators(source: Source, options: Options) -> bool:
+    with closing(Text(source, options.encoding).lines()) as lines:
+        return any(mark in line for line in islice(lines, 1) for mark in ",;\t")

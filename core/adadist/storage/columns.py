@@ -3,17 +3,23 @@
 import json
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from adadist.common.arrays import Array
+from adadist.common.dates import parse_date
 from adadist.common.errors import InputError
 from adadist.kernels.text import compare
-from adadist.storage.sinks import Sink
+from adadist.storage.field_types import elements, types_of
+from adadist.storage.sinks import MemorySink, Sink
 
 TEXT, JSON = b"s", b"j"  # the first byte of a value; null has no bytes at all
+_LIST = JSON + b"["
+_ROWS_AT_ONCE = 1 << 16
 
 
 def encode(value: Any) -> bytes:
@@ -38,8 +44,8 @@ class ColumnWriter:
     def __init__(self, sink: Sink, name: str, numeric: bool) -> None:
         self.sink, self.name, self.numeric = sink, name, numeric
         self.count = self._size = 0
-        # What regression needs to know of a field without reading it.
-        self.facts: dict[str, Any] = {"numbers": 0, "others": 0, "least": None, "most": None}
+        # What regression and filters need to know of a field without reading it.
+        self.facts: dict[str, Any] = {"numbers": 0, "others": 0, "least": None, "most": None, "types": []}
         sink.append(f"{name}-offsets", np.zeros(1, np.int64))
 
     def append(self, values: Sequence[Any]) -> None:
@@ -60,9 +66,8 @@ class ColumnWriter:
             finite = numbers[np.isfinite(numbers)]
             least, most = (float(finite.min()), float(finite.max())) if len(finite) else (None, None)
             others = int(np.count_nonzero(lengths)) - len(finite)
-            self.facts = merged_facts(
-                [self.facts, {"numbers": len(finite), "others": others, "least": least, "most": most}]
-            )
+            facts = {"numbers": len(finite), "others": others, "least": least, "most": most}
+            self.facts = merged_facts([self.facts, {**facts, "types": types_of(values)}])
 
     def pad_to(self, count: int) -> None:
         while self.count < count:
@@ -70,12 +75,22 @@ class ColumnWriter:
 
 
 def merged_facts(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    return {
+    """The facts of columns laid end to end. `types` is known only if every part records it."""
+    facts: dict[str, Any] = {
         "numbers": sum(part["numbers"] for part in parts),
         "others": sum(part["others"] for part in parts),
         "least": min((part["least"] for part in parts if part["numbers"]), default=None),
         "most": max((part["most"] for part in parts if part["numbers"]), default=None),
     }
+    if all("types" in part for part in parts):
+        facts["types"] = sorted({name for part in parts for name in part["types"]})
+    return facts
+
+
+def clock_and_offset(time: datetime) -> tuple[np.datetime64, np.timedelta64]:
+    """A time as its clock shows it, and that clock's offset from UTC."""
+    offset = time.utcoffset() or timedelta()
+    return np.datetime64(time.replace(tzinfo=None), "us"), np.timedelta64(offset, "us")
 
 
 class Column:
@@ -84,6 +99,7 @@ class Column:
             arrays[f"{name}-{part}"] for part in ("text", "offsets", "hashes")
         )
         self.numbers = arrays.get(f"{name}-numbers", np.empty(0))
+        self._dates: dict[bool, tuple[Array, Array]] = {}
 
     def values(self, rows: Array) -> list[Any]:
         text, values = self.text.data, list[Any]()
@@ -98,6 +114,47 @@ class Column:
     def present(self) -> Array:
         present: Array = self.offsets[1:] > self.offsets[:-1]
         return present
+
+    def rows_starting(self, prefix: bytes) -> Array:
+        """The rows whose encoded value begins with `prefix`."""
+        rows = np.flatnonzero(np.diff(self.offsets) >= len(prefix))
+        for position, byte in enumerate(prefix):
+            rows = rows[self.text[self.offsets[rows] + position] == byte]
+        return rows
+
+    def _items(self, prefix: bytes) -> Iterator[tuple[Array, list[Any]]]:
+        rows = self.rows_starting(prefix)
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[first : first + _ROWS_AT_ONCE]
+            yield some, self.values(some)
+
+    @cached_property
+    def list_elements(self) -> "tuple[Column, Array] | None":
+        """The elements of all the lists as a column, and the row of each. None if there are none."""
+        sink = MemorySink()
+        writer = ColumnWriter(sink, "elements", numeric=True)
+        owners = []
+        for rows, lists in self._items(_LIST):
+            flat = [list(elements(items)) for items in lists]
+            owners.append(rows.repeat([len(items) for items in flat]))
+            writer.append([item for items in flat for item in items])
+        if not writer.count:
+            return None
+        return Column({name: sink.array(name) for name in sink.entries()}, "elements"), np.concatenate(owners)
+
+    def dates(self, day_first: bool) -> tuple[Array, Array]:
+        """Each row's `clock_and_offset`, with NaT where it holds no date. Parsed on first use."""
+        if day_first not in self._dates:
+            clocks = np.full(len(self.hashes), np.datetime64("NaT", "us"))
+            offsets = np.zeros(len(self.hashes), "timedelta64[us]")
+            for rows, texts in self._items(TEXT):
+                times = {it: parse_date(it, day_first) or parse_date(it, not day_first) for it in set(texts)}
+                parts = {text: clock_and_offset(time) for text, time in times.items() if time}
+                for row, text in zip(rows.tolist(), texts, strict=True):
+                    if text in parts:
+                        clocks[row], offsets[row] = parts[text]
+            self._dates[day_first] = clocks, offsets
+        return self._dates[day_first]
 
     def order(self, rows: Array, encoded: bytes) -> Array:
         """−1, 0 or 1 for each row, as its bytes sort before, with or after `encoded`."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.schema import column_names
 from adadist.readers.table.arrays import matrix_shape, require_real
@@ -89,6 +90,17 @@ class ArrayTable(Table):
             self.notes.append(f"{sized[main].dtype.name}, shape {sized[main].shape}")
         if unused := [key for key in arrays if key not in self._arrays]:
             self.notes.append(f"not used: {listed(unused)}")
+        if main is not None and len(self._arrays) == 1:
+            self._warn_if_transposed(sized, main)
+
+    def _warn_if_transposed(self, arrays: Mapping[str, StoredArray], main: str) -> None:
+        for key, array in arrays.items():
+            is_per_row = column_names.is_label(key) or key.casefold() in ("y", "gnd")
+            if is_per_row and array.shape == arrays[main].shape[1:]:
+                warn(
+                    f"{self.name}: {shown(key)} has a value for each column of {shown(main)}, and was left out. "
+                    "Each row was read as a vector; if the columns are the vectors, save the array transposed"
+                )
 
     def _main_array(self, arrays: Mapping[str, StoredArray], options: Options) -> str | None:
         matrices = [key for key, array in arrays.items() if len(array.shape) > 1]
@@ -131,9 +143,7 @@ class ArrayTable(Table):
                 if layout.packed:
                     numbers = values[layout.vector[0]]
                 elif layout.vector:
-                    numbers = numbers_in_columns(
-                        [values[key][:, 0] for key in layout.vector], layout.vector, locate
-                    )
+                    numbers = numbers_in_columns([values[key][:, 0] for key in layout.vector], layout, locate)
                 fields = {
                     key: list(values[key][:, 0] if values[key].shape[1] == 1 else values[key])
                     for key in others

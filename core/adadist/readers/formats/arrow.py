@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from adadist.common.errors import InputError, MissingExtraError
 from adadist.common.messages import shown
 from adadist.readers.formats.source import Source
+from adadist.readers.schema import column_names
 from adadist.readers.table.base import (
     Batch,
     Layout,
@@ -116,10 +118,10 @@ class ArrowTable(Table):
             locate = shifted(self.locate, first)
             numbers = None
             if layout.packed:
-                numbers = _packed(columns[layout.vector[0]], layout.dimension, locate)
+                numbers = _packed(columns[layout.vector[0]], layout, locate)
             elif layout.vector:
                 arrays = [columns[name].to_numpy(zero_copy_only=False) for name in layout.vector]
-                numbers = numbers_in_columns(arrays, layout.vector, locate)
+                numbers = numbers_in_columns(arrays, layout, locate)
             others = {name: self._field(name, columns[name], first) for name in layout.others(columns)}
             yield Batch(len(next(iter(columns.values()))), numbers, dict(others), locate)
 
@@ -130,6 +132,20 @@ class ArrowTable(Table):
             raise InputError(
                 f"{self.locate(first)} or later: column {shown(name)} cannot be read: {error}"
             ) from None
+
+
+class InMemoryArrowTable(ArrowTable):
+    """A PyArrow table or record batch."""
+
+    def __init__(self, table: Any) -> None:
+        self._table = pa.table(table)
+        if not len(self._table):
+            raise InputError("the table is empty: an index needs at least one vector")
+        super().__init__(Source(Path(), "the table"), Options())
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        yield self._table.to_reader()
 
 
 def _is_meaningful_range(index: Any, count: int) -> bool:
@@ -158,10 +174,14 @@ def _columns(batch: Any) -> dict[str, Any]:
     for name, values in zip(batch.schema.names, batch.columns, strict=True):
         if isinstance(values, pa.ChunkedArray):
             values = values.combine_chunks()
+        values = _in_logical_order(values)
         values = getattr(values, "storage", values) if "uuid" not in str(values.type) else values
         if pa.types.is_dictionary(values.type):
-            values = values.dictionary_decode()
-        is_metadata = name in ("metadata", "payload")
+            words = values.dictionary
+            # PyArrow cannot take from string views, which Polars writes.
+            words = words.cast(pa.large_string()) if pa.types.is_string_view(words.type) else words
+            values = words.take(values.indices)
+        is_metadata = column_names.is_metadata(name)
         if pa.types.is_struct(values.type) and (is_metadata or any(_is_list(it.type) for it in values.type)):
             prefix = "" if is_metadata else f"{name}."
             named += [
@@ -172,8 +192,22 @@ def _columns(batch: Any) -> dict[str, Any]:
     return dict(zip(distinct_names(name for name, _ in named), (values for _, values in named), strict=True))
 
 
+def _in_logical_order(values: Any) -> Any:
+    """A tensor column's `permutation` says which stored axis each logical axis is."""
+    permutation = getattr(values.type, "permutation", None)
+    if not permutation or not len(values):
+        return values
+    size = values.type.storage_type.list_size
+    order = np.arange(size).reshape(values.type.shape).transpose(permutation).ravel()
+    starts = (values.offset + np.arange(len(values))) * size
+    numbers = values.storage.values.take((starts[:, None] + order).ravel())
+    return pa.FixedSizeListArray.from_arrays(numbers, size, mask=values.is_null())
+
+
 def _values(values: Any) -> list[Any]:
     if pa.types.is_float32(values.type) or pa.types.is_float16(values.type):
+        return list(values.to_numpy(zero_copy_only=False))
+    if _is_list(values.type) and pa.types.is_float32(values.type.value_type):
         return list(values.to_numpy(zero_copy_only=False))
     if pa.types.is_timestamp(values.type) and values.type.unit == "ns":
         values = values.cast(pa.timestamp("us", values.type.tz), safe=False)  # else PyArrow wants pandas
@@ -194,8 +228,8 @@ def _numbers_or_none(values: Any) -> NDArray[Any] | None:
     return np.asarray(values.to_numpy(zero_copy_only=False)).reshape(rows, -1)
 
 
-def _packed(values: Any, dimension: int, locate: Locate) -> NDArray[Any]:
+def _packed(values: Any, layout: Layout, locate: Locate) -> NDArray[Any]:
     numbers = _numbers_or_none(values)
-    if numbers is not None and numbers.shape[1] == dimension:
+    if numbers is not None and numbers.shape[1] == layout.dimension:
         return numbers
-    return numbers_in_cells(values.to_pylist(), dimension, locate)
+    return numbers_in_cells(values.to_pylist(), layout, locate)

@@ -1,15 +1,16 @@
 """CSV, TSV and other delimited text: one column a dimension, or one column of "[0.1, 0.2]"."""
 
 import itertools
-import re
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.formats import csv_dialect
 from adadist.readers.formats.csv_dialect import Row, cells_of
+from adadist.readers.formats.csv_fields import INTEGER, FieldReader, is_missing
 from adadist.readers.formats.csv_header import find_header
 from adadist.readers.formats.source import Source
 from adadist.readers.formats.text import Record, Text, TextTable
@@ -23,10 +24,8 @@ from adadist.readers.table.base import (
     column_of,
     distinct_names,
     positional_names,
-    warn,
 )
 from adadist.readers.table.number_text import (
-    MISSING,
     looks_like_number,
     number_in,
     parse_rows,
@@ -34,21 +33,21 @@ from adadist.readers.table.number_text import (
 )
 from adadist.readers.table.vectors import Locate
 
-_INTEGER = re.compile(r"[-+]?\d{1,19}")
-_CODE = re.compile(r"[-+]?(?:0\d+|\d{20,})|\+\d{7,}")  # 007 or a telephone number: text, though all digits
-_BOOLEANS = {"true": True, "false": False}
+_BITS = {"true": "1", "false": "0"}
 _JOINER = "\x1f"
 _SAMPLE_CHARACTERS = 1 << 19
 
 
 class DelimitedTable(TextTable):
     def __init__(self, source: Source, options: Options) -> None:
-        super().__init__(Text(source, options.encoding), "delimited text")
+        is_list = options.delimiter == csv_dialect.WHOLE_LINE
+        super().__init__(Text(source, options.encoding, of_words=is_list), "delimited text")
+        self._keep_blank_lines = options.keep_blank_lines
         self._delimiter = options.delimiter or csv_dialect.find_delimiter(self._text)
         rows, is_whole_file = self._first_rows()
         if not rows:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
-        titles, self.has_names = find_header(rows, options.header, self.name)
+        titles, self.has_names = (0, False) if is_list else find_header(rows, options.header, self.name)
         self._has_empty_rows = False
         self._skipped = titles + self.has_names
         data = rows[self._skipped :]
@@ -74,10 +73,15 @@ class DelimitedTable(TextTable):
         for row, cells in enumerate(data):
             self._checked_width(cells, self.locate, row)
 
+    def _rows(self, empty_rows: list[int]) -> Generator[Record, None, None]:
+        if self._keep_blank_lines:
+            return csv_dialect.every_line(self._text)
+        return csv_dialect.records(self._text, self._delimiter, empty_rows)
+
     def _first_rows(self) -> tuple[list[Row], bool]:
         rows: list[Row] = []
         characters = 0
-        with closing(csv_dialect.records(self._text, self._delimiter)) as records:
+        with closing(self._rows([])) as records:
             for _, row in records:
                 rows.append(cells_of(row, self._delimiter))
                 characters += sum(map(len, rows[-1])) + len(rows[-1])
@@ -104,7 +108,7 @@ class DelimitedTable(TextTable):
             name or ("index" if at == 0 else unnamed[at]) for at, name in enumerate(header)
         )
         self._positions: dict[str, int] = {}
-        self._kinds: dict[str, str] = {}
+        self._fields: dict[str, FieldReader] = {}
         for position, name in enumerate(names):
             cells = [cell for row in data if (cell := row[position].strip())]
             if (
@@ -120,16 +124,13 @@ class DelimitedTable(TextTable):
             self.columns.append(self._column(name, cells, is_index))
 
     def _column(self, name: str, cells: list[str], is_index: bool) -> Column:
-        present = [cell for cell in cells if cell.casefold() not in MISSING]
+        present = [cell for cell in cells if not is_missing(cell)]
         numbers = [cell for cell in present if looks_like_number(cell)]
-        if present and all(cell.casefold() in _BOOLEANS for cell in present):
-            self._kinds[name] = "boolean"
-        elif present and len(numbers) == len(present) and not any(map(_CODE.fullmatch, numbers)):
-            self._kinds[name] = "number"
+        self._fields[name] = FieldReader(name, cells, self._decimal)
         if not numbers or 2 * len(numbers) < len(present):
             return column_of(name, cells, is_index)
         sample = [
-            int(cell) if _INTEGER.fullmatch(cell) else number_in(cell, self._decimal) for cell in numbers
+            int(cell) if INTEGER.fullmatch(cell) else number_in(cell, self._decimal) for cell in numbers
         ]
         return Column(name, "number", [0.5 if value is None else value for value in sample], is_index)
 
@@ -137,7 +138,7 @@ class DelimitedTable(TextTable):
         empty_rows: list[int] = []
         record = None
         is_below_title = self._skipped > 0 and not self.has_names
-        with closing(csv_dialect.records(self._text, self._delimiter, empty_rows)) as records:
+        with closing(self._rows(empty_rows)) as records:
             for _ in itertools.islice(records, self._skipped):
                 empty_rows.clear()
             for record in records:
@@ -177,7 +178,8 @@ class DelimitedTable(TextTable):
         names = layout.others(self._positions)
         others = [self._positions[name] for name in names]
         first, end = (wanted[0], wanted[-1] + 1) if wanted else (0, 0)
-        is_run = bool(wanted) and wanted == list(range(first, end))
+        flags = [self._positions[name] for name in layout.vector if self._fields[name].kind == "boolean"]
+        is_run = bool(wanted) and not flags and wanted == list(range(first, end))
         delimiter = self._delimiter
         joiner = (
             delimiter if delimiter != self._decimal and all(isinstance(row, str) for row in rows) else _JOINER
@@ -193,30 +195,19 @@ class DelimitedTable(TextTable):
                 rests.append([before[at] if at < first else after[at - end] for at in others])
             else:
                 cells = self._checked_width(cells_of(row, delimiter), locate, position)
+                for at in flags:
+                    cells[at] = _BITS.get(cells[at].strip().casefold(), cells[at])
                 texts.append(joiner.join(cells[first:end] if is_run else [cells[at] for at in wanted]))
                 rests.append([cells[at] for at in others])
         block = None
         if layout.packed:
-            block = parse_vector_texts(texts, layout.dimension, locate)
+            block = parse_vector_texts(texts, layout.dimension, locate, layout.lenient)
         elif wanted:
-            block = parse_rows(texts, joiner, layout.dimension, locate, layout.vector, self._decimal)
+            block = parse_rows(
+                texts, joiner, layout.dimension, locate, layout.vector, self._decimal, layout.lenient
+            )
         fields: dict[str, Sequence[Any]] = {}
         for name, column in zip(names, zip(*rests, strict=True), strict=True):
-            convert = self._converter(None if name == layout.id else self._kinds.get(name))
-            fields[name] = [convert(cell.strip()) for cell in column]
+            cells = [cell.strip() for cell in column]
+            fields[name] = cells if name == layout.id else self._fields[name].values(cells, locate)
         return Batch(len(rows), block, fields, locate)
-
-    def _converter(self, kind: str | None) -> Callable[[str], Any]:
-        if kind == "boolean":
-            return lambda cell: None if cell.casefold() in MISSING else _BOOLEANS.get(cell.casefold(), cell)
-        return self._number if kind == "number" else lambda cell: cell or None
-
-    def _number(self, cell: str) -> Any:
-        if _CODE.fullmatch(cell):
-            return cell
-        if _INTEGER.fullmatch(cell):
-            return int(cell)
-        if cell.casefold() in MISSING:
-            return None
-        value = number_in(cell, self._decimal)
-        return cell if value is None else value

@@ -59,6 +59,12 @@ def records(text: Text, delimiter: str, empty_rows: list[int] | None = None) -> 
                 number += used - 1
 
 
+def every_line(text: Text) -> Generator[Record, None, None]:
+    """Each line as one cell, blank lines included."""
+    with closing(text.lines()) as lines:
+        yield from ((number, [_whole_line(line)]) for number, line in enumerate(lines, 1))
+
+
 def _whole_line(line: str) -> str:
     line = line.removesuffix("\n")
     return line[1:-1].replace('""', '"') if re.fullmatch(r'"(?:[^"]|"")+"', line) else line

@@ -22,8 +22,9 @@ from adadist.readers.table.vectors import shifted, spans
 
 def series_values(series: Any) -> Sequence[Any]:
     """A series' values with None for nulls, whole numbers kept whole, and float32 kept float32."""
-    if str(series.dtype).lower() == "float32":
-        return list(series.to_numpy())
+    kind = str(series.dtype).lower()
+    if kind in ("float32", "float[pyarrow]"):
+        return list(np.asarray(series.to_numpy(), np.float32))
     return [None if type(value).__name__ in ("NAType", "NaTType") else value for value in series.to_list()]
 
 
@@ -59,11 +60,11 @@ class FrameTable(Table):
             locate = shifted(self.locate, first)
             columns = [self._array(name, first, last) for name in layout.vector]
             if not layout.packed:
-                numbers = numbers_in_columns(columns, layout.vector, locate)
+                numbers = numbers_in_columns(columns, layout, locate)
             elif columns[0].ndim > 1:
                 numbers = columns[0].reshape(last - first, -1)
             else:
-                numbers = numbers_in_cells(list(columns[0]), layout.dimension, locate)
+                numbers = numbers_in_cells(list(columns[0]), layout, locate)
             others = {
                 name: series_values(self._slice(name, first, last)) for name in layout.others(self._series)
             }

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
-from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
+from adadist.common.values import plain
+from adadist.readers.formats.archive import archive_table
+from adadist.readers.formats.array_table import Chunks, InMemoryArray, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
-from adadist.readers.table.values import plain
 
 _METRICS = {"angular": "cosine", "euclidean": "l2"}
 
@@ -52,12 +54,18 @@ def open_hdf5(source: Source, options: Options) -> Table:
         if "pandas_type" in item.attrs:
             raise InputError(f"{source.name} is a pandas HDFStore. Save the frame with to_parquet instead")
         if hasattr(item, "dtype") and hasattr(item, "shape"):
-            arrays[key] = _Array(source, key, item.shape or (), item.dtype)
+            if "MATLAB_class" not in item.attrs:
+                arrays[key] = _Array(source, key, item.shape or (), item.dtype)
+            elif item.dtype.kind in "iuf" and not key.startswith("#"):
+                matrix = item[()].T  # MATLAB stores columns first
+                arrays[key] = InMemoryArray(matrix.ravel() if 1 in matrix.shape else matrix)
+            elif not key.startswith("#"):
+                warn(f"{source.name}: {shown(key)} is no numeric matrix and was left out. Save it with -v7")
 
     with _opened(source) as file:
         file.visititems(visit)
         distance = plain(file.attrs.get("distance"))
-    table = ArrayTable(source.name, "HDF5", arrays, options)
+    table = archive_table(source.name, "HDF5", arrays, options)
     if isinstance(distance, str):
         advice = f" (--metric {_METRICS[distance]})" if distance in _METRICS else ""
         table.notes.append(f"made for the distance {shown(distance)}{advice}")

@@ -38,7 +38,24 @@ class JsonTable(TextTable):
         self._key = ""
         self._shape = self._find_shape()
         self._nested: list[shapes.Path] = []
+        self._items: shapes.Path | None = None
+        values = self._sample()
+        self._items = shapes.items_path(values)
+        if self._items is not None:
+            self.notes.append(f"a row for each item of {shown('.'.join(map(str, self._items)))}")
+            values = self._sample()
+        self.has_names = isinstance(values[0], dict)
+        paths = shapes.vector_paths(values[0]) if self.has_names else []
+        self._nested = [] if any(len(path) == 1 for path in paths) else paths
+        sample = [shapes.flat_record(value, self._nested) for value in values]
+        names = dict.fromkeys(name for record in sample for name in record)
+        self.columns = [column_of(name, [record.get(name) for record in sample]) for name in names]
+        if not names:
+            raise InputError(f"{self.name} holds no vectors: its records are empty")
+
+    def _sample(self) -> list[Any]:
         values: list[Any] = []
+        self._count = None
         characters = 0
         with closing(self._records()) as records:
             for row, (line, value) in enumerate(records):
@@ -51,14 +68,7 @@ class JsonTable(TextTable):
         if not values:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
         self._row_characters = characters / len(values)
-        self.has_names = isinstance(values[0], dict)
-        paths = shapes.vector_paths(values[0]) if self.has_names else []
-        self._nested = [] if any(len(path) == 1 for path in paths) else paths
-        sample = [shapes.flat_record(value, self._nested) for value in values]
-        names = dict.fromkeys(name for record in sample for name in record)
-        self.columns = [column_of(name, [record.get(name) for record in sample]) for name in names]
-        if not names:
-            raise InputError(f"{self.name} holds no vectors: its records are empty")
+        return values
 
     @contextmanager
     def _scanner(self) -> Iterator[Scanner]:
@@ -111,6 +121,15 @@ class JsonTable(TextTable):
         return value is not ... and not is_answer
 
     def _records(self) -> Generator[Record, None, None]:
+        with closing(self._outer_records()) as records:
+            if self._items is None:
+                yield from records
+                return
+            for line, value in records:
+                record = self._decoded(value, lambda line: f"{self.name}, line {line}", line)
+                yield from ((line, item) for item in shapes.item_records(record, self._items))
+
+    def _outer_records(self) -> Generator[Record, None, None]:
         if self._shape == "lines":
             with closing(self._text.lines()) as lines:
                 yield from ((number, _Line(line)) for number, line in enumerate(lines, 1) if line.strip())
@@ -164,14 +183,14 @@ class JsonTable(TextTable):
         numbers = None
         if layout.packed:
             cells = [record.get(layout.vector[0]) for record in records]
-            numbers = numbers_in_cells(cells, layout.dimension, locate)
+            numbers = numbers_in_cells(cells, layout, locate)
         elif layout.vector:
             stems = {stem(name) for name in numbered(layout.vector)}
             for name in (name for name in names if stem(name) in stems and name not in self.names):
                 at = next(at for at, record in enumerate(records) if name in record)
                 raise InputError(f"{locate(at)}: {shown(name)} is a dimension that the first rows lack")
             cells = [[record.get(name) for name in layout.vector] for record in records]
-            numbers = stack(cells, layout.dimension, locate, layout.vector)
+            numbers = stack(cells, layout.dimension, locate, layout.vector, layout.lenient)
         if not self.has_names:
             for at, record in enumerate(records):
                 if len(record) > len(self.columns) or (

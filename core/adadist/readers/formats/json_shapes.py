@@ -1,5 +1,7 @@
 """The shapes in which programs write vectors to JSON, each turned into flat records."""
 
+import copy
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,14 +9,17 @@ from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.readers.schema import column_names
 from adadist.readers.table.base import positional_names
+from adadist.readers.table.number_text import base64_vector, quoted_numbers
 from adadist.readers.table.vectors import is_number
 
 Path = tuple[str | int, ...]
-_METADATA_KEYS = ("metadata", "metadatas", "payload", "_source")
+_is_metadata = functools.lru_cache(maxsize=1 << 14)(
+    column_names.is_metadata
+)  # asked of every key of every row
 
 
 def is_vector(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and any(map(is_number, value[:3]))
+    return isinstance(value, list) and (any(map(is_number, value[:3])) or quoted_numbers(value) is not None)
 
 
 def vector_paths(value: Any, path: Path = ()) -> list[Path]:
@@ -28,20 +33,48 @@ def vector_paths(value: Any, path: Path = ()) -> list[Path]:
     return []
 
 
+def items_path(records: list[Any]) -> Path | None:
+    """Where records that have no vector of their own hold a list of several records that do."""
+    lacking = (record for record in records if not vector_paths(record))
+    return next((path for record in lacking for path in _item_paths(record, ())), None)
+
+
+def _item_paths(value: Any, path: Path) -> list[Path]:
+    if isinstance(value, dict) and len(path) < 8:
+        return [found for key, item in value.items() for found in _item_paths(item, (*path, key))]
+    if not (path and isinstance(value, list) and value and isinstance(value[0], dict)):
+        return []
+    names = [str(found[-1]) for found in vector_paths(value[0])] or list(value[0])
+    return [path] if any(map(column_names.mentions_vector, names)) else []
+
+
+def item_records(record: Any, path: Path) -> list[Any]:
+    """A record for each item, with the outer record's fields. The outer id is no longer a row's own."""
+    items = _pop(record, path)
+    if not isinstance(items, list) or not items:
+        return [record]  # which has no vector, and is refused by its row
+    outer = {f"parent_{key}" if column_names.is_id(key) else key: value for key, value in record.items()}
+    return [copy.deepcopy(outer) | item if isinstance(item, dict) else item for item in items]
+
+
 def flat_record(value: Any, nested: list[Path]) -> dict[str, Any]:
     """One row's columns. Nested vectors get dotted names; the fields of `metadata` stand by themselves."""
     if not isinstance(value, dict):
-        is_row = isinstance(value, list) and value and (isinstance(value[0], str) or _is_pair(value))
+        is_row = isinstance(value, list) and value and (_starts_with_id(value) or _is_pair(value))
         return dict(zip(positional_names(len(value)), value, strict=True)) if is_row else {"column1": value}
     for path in nested:
         value[".".join(map(str, path))] = _pop(value, path)
-    for container in _METADATA_KEYS:
+    for container in [key for key in value if _is_metadata(key)]:
         if isinstance(value.get(container), dict):
             for key, item in value.pop(container).items():
                 value[f"{container}.{key}" if key in value else key] = item
-        elif value.get(container, ...) is None:
+        elif value[container] is None:
             del value[container]
     return value
+
+
+def _starts_with_id(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and quoted_numbers(row) is None
 
 
 def _is_pair(row: list[Any]) -> bool:
@@ -84,26 +117,44 @@ def document_records(document: dict[str, Any], name: str) -> tuple[str, Iterator
         if any(map(is_keyed_entry, values)) or _has_rows_outside(document):
             return "an object of records by id", (keyed_record(*entry) for entry in document.items())
         labels = dict.fromkeys(label for column in values for label in column)
+        is_id = not any(map(column_names.is_id, document)) and not all(map(str.isdecimal, labels))
         rows = (
-            {"index": label} | {key: column.get(label) for key, column in document.items()}
+            {"id" if is_id else "index": label} | {key: column.get(label) for key, column in document.items()}
             for label in labels
         )
         return "an object of columns", rows
     matrices = [key for key, value in lists.items() if any(map(is_vector, value[:3]))]
     tables = [key for key, value in lists.items() if value and isinstance(value[0], dict)]
+    if len(tables) == 1 and not matrices and (packed := _packed_rows(document, len(lists[tables[0]]))):
+        key, vectors = packed
+        records = zip(lists[tables[0]], vectors, strict=True)
+        return f"records under {shown(tables[0])}, vectors as base64 float32", (
+            {**record, key: vector} if isinstance(record, dict) else record for record, vector in records
+        )
     if matrices:
         return "an object of columns", _zipped(
             lists, (column_names.vector_named(matrices) or matrices)[0], name
         )
     if len(tables) == 1 and not any(map(is_vector, values)):
         return f"records under {shown(tables[0])}", iter(lists[tables[0]])
-    vectors = [key for key, value in lists.items() if is_vector(value)]
-    is_record = len(vectors) <= 2 and any(map(column_names.is_vector, vectors))
+    flat = [key for key, value in lists.items() if is_vector(value)]
+    is_record = len(flat) <= 2 and any(map(column_names.is_vector, flat))
     if lists and not is_record and all(value is None or isinstance(value, list) for value in values):
         if any(_is_label_column(key, value) for key, value in lists.items()):
             return "an object of columns", _zipped(lists, next(iter(lists)), name)
         return "an object of vectors by id", (keyed_record(*entry) for entry in document.items())
     return "one record", iter([document])
+
+
+def _packed_rows(document: dict[str, Any], count: int) -> tuple[str, list[Any]] | None:
+    """The key and the rows of a matrix that is one base64 string."""
+    for key, value in document.items():
+        numbers = base64_vector(value) if isinstance(value, str) else None
+        if numbers is not None and len(numbers) % count == 0:
+            sizes = [size for name, size in document.items() if "dim" in name.casefold() and is_number(size)]
+            if not sizes or len(numbers) // count in sizes:
+                return key, numbers.reshape(count, -1).tolist()
+    return None
 
 
 def _unwrapped(value: Any) -> Any:
@@ -119,8 +170,13 @@ def _is_label_column(key: str, values: list[Any]) -> bool:
 def _has_rows_outside(document: dict[str, Any]) -> bool:
     """Whether an object of objects is pandas' orient="index", and not its default, "columns"."""
     inner = next(iter(document.values()))
-    if any(map(is_vector, inner.values())) or all(key.isdecimal() for key in inner):
+    if all(key.isdecimal() for key in inner):
         return False
+    if any(map(is_vector, inner.values())):
+        has_only_vectors = all(is_vector(it) for entry in document.values() for it in entry.values())
+        return (
+            has_only_vectors and len(document) >= len(inner) and not column_names.vector_named(list(document))
+        )
     kinds = {isinstance(value, str) for value in inner.values() if value is not None}
     return len(kinds) > 1 or all(key.isdecimal() for key in document)
 

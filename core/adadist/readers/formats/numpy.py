@@ -8,6 +8,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
+from adadist.readers.formats.archive import archive_table
 from adadist.readers.formats.array_table import (
     ArrayTable,
     Chunks,
@@ -19,7 +21,7 @@ from adadist.readers.formats.array_table import (
 from adadist.readers.formats.raw import RawArray
 from adadist.readers.formats.source import Source
 from adadist.readers.schema import column_names
-from adadist.readers.table.base import Options, Table, warn
+from adadist.readers.table.base import Options, Table
 
 
 class _PickledError(InputError):
@@ -64,10 +66,11 @@ def _sparse(source: Source) -> StoredArray:
 def _stored(source: Source) -> StoredArray:
     with source.open() as stream:
         try:
-            read_header = (
-                npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-            )
+            version = npy.read_magic(stream)
+            read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
             shape, is_fortran, dtype = read_header(stream, max_header_size=1 << 20)
+            if version >= (3, 0) and dtype.names:  # the header is UTF-8, which that reader takes for Latin-1
+                dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
         except (ValueError, SyntaxError, TokenError) as error:
             raise source.damaged(error) from None
         offset = stream.tell()
@@ -98,11 +101,11 @@ def open_npz(source: Source, options: Options) -> Table:
         try:
             arrays[key] = _stored(replace(source, name=f"{source.name} ({key!r})", member=member))
         except _PickledError as error:
-            is_id = key == options.id_column or (options.id_column is None and column_names.is_id(key))
+            is_id = key == options.id_column
             is_vector = key == options.vector_column or (
                 not options.vector_column and column_names.vector_named([key])
             )
             if is_id or is_vector or len(members) == 1:
                 raise
             warn(f"{error}. It was left out")
-    return ArrayTable(source.name, "NumPy .npz", arrays, options)
+    return archive_table(source.name, "NumPy .npz", arrays, options)

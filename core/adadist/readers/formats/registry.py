@@ -1,13 +1,11 @@
 """Which format a file has, by its first bytes and then by its name, and the reader for each."""
 
-import glob
 import importlib
 import os
 import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
@@ -34,12 +32,27 @@ _READERS = {
     "csv": "csv.DelimitedTable",
     "word2vec": "word2vec.Word2VecTable",
     "word2vec-binary": "word2vec.BinaryWord2VecTable",
+    "faiss": "faiss.open_faiss",
+    "mat": "matrices.open_matlab",
+    "mtx": "matrices.open_matrix_market",
+    "libsvm": "matrices.open_libsvm",
+    "arff": "arff.open_arff",
+    "xlsx": "workbook.open_workbook",
 }
 _ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "glove": "word2vec", "vec": "word2vec"}
 _ALIASES |= {"h5": "hdf5", "feather": "arrow", "ipc": "arrow", "arrows": "arrow", "pq": "parquet"}
+_ALIASES |= {"svm": "libsvm", "svmlight": "libsvm", **dict.fromkeys(("xls", "xlsm", "xlsb", "ods"), "xlsx")}
+_HDF5 = b"\x89HDF\r\n"
+_FAISS = re.compile(rb"I(?:x[A-Z0-9][A-Za-z0-9]|w[A-Z][A-Za-z]|HN[a-z2]|B[a-zA-Z]{2}).{2}\0\0", re.DOTALL)
+# Comments and rows of zeros, then a label and index:value pairs.
+_LIBSVM = re.compile(
+    r"(?:(?:#.*|[-+.\d]+[ \r]*)\n)*[-+.,\deE]+(?:[ \t]+(?:\d+|qid):[-+.\deE]+)+[ \t\r]*(?:[#\n]|[\d:]*$)"
+)
 _MAGIC = {
+    b"MATLAB 5.0": "mat",
+    b"\xd0\xcf\x11\xe0": "xlsx",
     b"\x93NUMPY": "npy",
-    b"\x89HDF\r\n": "hdf5",
+    _HDF5: "hdf5",
     b"PAR1\x15": "parquet",
     b"ARROW1": "arrow",
     b"\xff\xff\xff\xff": "arrow",
@@ -47,10 +60,15 @@ _MAGIC = {
 _PICKLE = (
     "is a pickle, which could run code and is never loaded. Save the vectors with numpy.save or as Parquet"
 )
-_SPREADSHEET = "is a spreadsheet workbook. Save the sheet as CSV"
 _UNSUPPORTED = {
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run: git lfs pull",
-    b"\xd0\xcf\x11\xe0": _SPREADSHEET,
+    b"\xba\x16\x4f\x2f": "is a fastText model. Use its .vec export, or: fasttext print-word-vectors",
+    b"GGUF": "is a GGUF model. Save the tensor of embeddings with numpy.save",
+    b"ORC\x0a": "is an ORC file. Export it as Parquet",
+    b"Obj\x01": "is an Avro file. Export it as Parquet or JSON Lines",
+    b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it first",
+    b"Rar!\x1a": "is a RAR archive. Unpack it first",
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"), "is R data. Export it with write.csv"),
     b"\x28\xb5\x2f\xfd": "is compressed with Zstandard. Unpack it first: zstd -d",
     b"SQLite format 3": "is an SQLite database. Export the table as CSV or Parquet",
     b"<!DOCTYPE html": "is a web page, not the data. Download the file itself",
@@ -58,53 +76,19 @@ _UNSUPPORTED = {
 }
 
 
-def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    """Files in the order given. A folder or a pattern stands for its files, part2 before part10."""
-    files: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if path.is_dir():
-            files += _data_files(path)
-        elif not path.exists() and (matches := glob.glob(str(path))):
-            files += sorted(map(Path, matches), key=_natural)
-        else:
-            files.append(path)
-    if not files:
-        raise InputError("no input file was given")
-    return files
-
-
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", str(path)))]
-
-
-def _data_files(folder: Path) -> list[Path]:
-    by_format: dict[str, list[Path]] = {}
-    for path in sorted(folder.iterdir(), key=_natural):
-        suffix = Source(path, "").suffix[1:]
-        kind = _ALIASES.get(suffix, suffix)
-        is_note = path.name in ("dataset_info.json", "state.json", "dataset_dict.json", "config.json")
-        if (
-            kind in _READERS
-            and path.is_file()
-            and not path.name.startswith((".", "_", "cache-"))
-            and not is_note
-        ):
-            by_format.setdefault(kind, []).append(path)
-    if len(by_format) != 1:
-        found = (
-            f"files of several formats ({', '.join(by_format)})" if by_format else "no file of a known format"
-        )
-        raise InputError(f"the folder {shown(str(folder))} holds {found}. Name the files themselves")
-    return next(iter(by_format.values()))
+def format_named(suffix: str) -> str | None:
+    """The format that a file's extension, or `--format`, names."""
+    name = suffix.lower().lstrip(".")
+    kind = _ALIASES.get(name, name)
+    return kind if kind in _READERS else None
 
 
 def open_table(source: Source, options: Options) -> Table:
     source = _inside_archive(source)
     if not source.head(1):
         raise InputError(f"{source.name} is empty (0 bytes). Copy or export it again")
-    stated = detect(source, options) if options.format is None else options.format.lower().lstrip(".")
-    kind = _ALIASES.get(stated, stated)
-    if kind not in _READERS:
+    kind = detect(source, options) if options.format is None else format_named(options.format)
+    if kind is None:
         raise InputError(f"unknown format {shown(options.format)}. Choose from {', '.join(_READERS)}")
     module, reader = _READERS[kind].split(".")
     table: Table = getattr(importlib.import_module(f"{__package__}.{module}"), reader)(
@@ -126,15 +110,29 @@ def _inside_archive(source: Source) -> Source:
     names = [member.filename for member in members]
     if any(member.flag_bits & 1 for member in members):
         raise InputError(f"{source.name} is encrypted. Unpack it first")
-    if all(name.endswith(".npy") for name in names):
+    if all(name.endswith(".npy") for name in names) or _is_workbook(names):
         return source
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise InputError(f"{source.name} {_SPREADSHEET}")
     if any(name.endswith("data.pkl") for name in names):
         raise InputError(f"{source.name} {_PICKLE}")
     if len(names) > 1:
         raise InputError(f"{source.name} is an archive of several files: {listed(names)}. Unpack it first")
     return replace(source, member=names[0])
+
+
+def _is_workbook(members: Sequence[str]) -> bool:
+    return "[Content_Types].xml" in members or "content.xml" in members
+
+
+def _has_hdf5_user_block(source: Source) -> bool:
+    """HDF5 may begin after any 512, 1024, 2048, ... bytes of something else."""
+    if not source.is_plain:
+        return source.head(512 + len(_HDF5))[512:] == _HDF5
+    with source.open() as stream:
+        for power in range(9, source.size().bit_length()):
+            stream.seek(1 << power)
+            if stream.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
 
 
 def detect(source: Source, options: Options) -> str:
@@ -145,15 +143,20 @@ def detect(source: Source, options: Options) -> str:
         if head.startswith(magic):
             return kind
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "npz"
+        with source.open() as stream, zipfile.ZipFile(stream) as archive:
+            return "xlsx" if _is_workbook(archive.namelist()) else "npz"
+    if _has_hdf5_user_block(source):
+        return "hdf5"
     for magic, refusal in _UNSUPPORTED.items():
         # A count or a length at the start of these formats may look like any short signature.
         if head.startswith(magic) and (
             len(magic) > 8 or named not in (*VECS_TYPES, *BIN_TYPES, "safetensors")
         ):
             raise InputError(f"{source.name} {refusal}")
-    if named in _READERS and named not in ("json", "csv", "word2vec"):
+    if named in _READERS and named not in ("json", "csv", "word2vec", "xlsx"):
         return named
+    if _FAISS.match(head):
+        return "faiss"
     if len(head) > 3 and head[:2] == b"\0\0" and head[2] in IDX_TYPES:
         return "idx"
     if head[5:10] == b'\0\0\0{"':
@@ -166,7 +169,7 @@ def detect(source: Source, options: Options) -> str:
             f"{source.name} is in no format that adadist knows. If only its name is unusual, pass --format "
             f"with one of {', '.join(_READERS)}"
         )
-    return _text_format(Text(source, options.encoding), head, named, options)
+    return _text_format(Text(source, options.encoding, of_words=True), head, named, options)
 
 
 def _text_format(text: Text, head: bytes, named: str, options: Options) -> str:
@@ -175,6 +178,12 @@ def _text_format(text: Text, head: bytes, named: str, options: Options) -> str:
         return "json"
     if options.delimiter is not None or options.header is not None:
         return "csv"
+    if start.startswith("%%MatrixMarket"):
+        return "mtx"
+    if re.match(r"(?:%.*\n\s*)*@relation\s", start, re.IGNORECASE):
+        return "arff"
+    if named != "csv" and _LIBSVM.match(start):
+        return "libsvm"
     if named != "csv" and re.match(r'\{\s*"|\[\s*[\[{"]|\[\s*[-+.\deE]+\s*[,\]]', start):
         return "json"
     return "word2vec" if looks_like_word2vec(text) else "csv"

@@ -9,7 +9,8 @@ import numpy as np
 
 from adadist.common.errors import InputError, MissingExtraError
 from adadist.common.messages import shown
-from adadist.readers.formats.array_table import ArrayTable, Chunks, Spans, StoredArray
+from adadist.readers.formats.archive import archive_table
+from adadist.readers.formats.array_table import Chunks, Spans, StoredArray
 from adadist.readers.formats.source import Source
 from adadist.readers.table.base import Options, Table
 
@@ -62,4 +63,4 @@ def open_safetensors(source: Source, options: Options) -> Table:
         tensors = {
             key: _Tensor(source, key, tuple(it.get_shape()), it.get_dtype()) for key, it in slices.items()
         }
-    return ArrayTable(source.name, "safetensors", tensors, options)
+    return archive_table(source.name, "safetensors", tensors, options)

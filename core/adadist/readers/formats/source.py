@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import shutil
 import tempfile
@@ -21,12 +22,16 @@ _OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.ope
 
 @dataclass(frozen=True)
 class Source:
-    """`name` is the path as the user typed it; `member` is a file inside a zip archive."""
+    """`name` is the path as the user typed it; `member` is a file inside a zip archive.
+
+    `content` stands in for the file's bytes, where they were converted from another format.
+    """
 
     path: Path
     name: str
     compression: str | None = None
     member: str | None = None
+    content: bytes | None = None
 
     @classmethod
     def at(cls, path: Path) -> "Source":
@@ -62,20 +67,31 @@ class Source:
     def _open(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
         try:
             with ExitStack() as stack:
-                stream = raw = stack.enter_context(self.path.open("rb"))
+                file = self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+                raw: IO[bytes] = stack.enter_context(file)
+                stream = raw
                 if self.compression is not None:
                     stream = stack.enter_context(_OPENERS[self.compression](raw))
                 if self.member is None:
                     yield stream, raw
                 else:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
-                    yield stack.enter_context(archive.open(self.member)), raw
+                    yield stack.enter_context(self._open_member(archive, self.member)), raw
         except AdadistError:
             raise
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
             raise self.damaged(error) from None
         except OSError as error:
             raise InputError(f"{self.name} cannot be read: {error.strerror or error}") from None
+
+    def _open_member(self, archive: zipfile.ZipFile, member: str) -> IO[bytes]:
+        try:
+            return archive.open(member)
+        except NotImplementedError:
+            raise InputError(
+                f"{self.name} is a zip archive with a compression that Python cannot read, such as "
+                "Deflate64. Unpack it first, with unzip or 7-Zip"
+            ) from None
 
     def damaged(self, cause: object) -> InputError:
         detail = " ".join(str(cause).split())[:200]
@@ -91,7 +107,7 @@ class Source:
             return stream.seek(0, 2)
 
     def estimated_size(self) -> int:
-        total = self.path.stat().st_size
+        total = self.path.stat().st_size if self.content is None else len(self.content)
         if self.is_plain:
             return total
         with self._open() as (stream, raw):

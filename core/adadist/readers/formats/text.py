@@ -10,9 +10,10 @@ from contextlib import closing
 from typing import Any
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.formats.source import Source
-from adadist.readers.table.base import Batch, Layout, Table, warn
+from adadist.readers.table.base import Batch, Layout, Table
 from adadist.readers.table.vectors import Locate, rows_per_block
 
 _MARKS = {
@@ -22,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_CUT_CHARACTER = re.compile("[\udcc2-\udcf4][\udc80-\udcbf]{0,2}(?=[ \t][-+.0-9])")
 _DECODED = re.compile("[\x80-\udc7f\udd00-\U0010ffff]")
 # Western text has a few accented letters among plain ones; other scripts read as Windows-1252 do not.
 _NOT_WESTERN = re.compile(
@@ -46,9 +48,15 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def _escaped(cut: re.Match[str]) -> str:
+    return cut[0].encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
 class Text:
-    def __init__(self, source: Source, encoding: str | None) -> None:
+    def __init__(self, source: Source, encoding: str | None, of_words: bool = False) -> None:
+        """In a list `of_words`, U+FEFF may be a word, and a word may have been cut within a character."""
         self.source = source
+        self.of_words = of_words
         self._is_guess = encoding is None
         self._has_warned = False
         self.encoding = encoding or marked_encoding(source.head(200)) or "utf-8"
@@ -63,6 +71,7 @@ class Text:
         """Lines ending in "\\n" whatever the file has; those over `longest` characters come in pieces."""
         is_utf8 = codecs.lookup(self.encoding).name == "utf-8"
         number = 1
+        has_utf8 = False
         with self.source.open() as stream:
             try:
                 with io.TextIOWrapper(
@@ -70,7 +79,12 @@ class Text:
                 ) as text:
                     while line := text.readline(longest):
                         if not line.isascii():
-                            line = self._repaired(line.removeprefix("\ufeff"), number)
+                            if number == 1 or not self.of_words:  # joined files have a mark each
+                                line = line.removeprefix("\ufeff")
+                            has_utf8 = has_utf8 or _DECODED.search(line) is not None
+                            if self.of_words and has_utf8:
+                                line = _CUT_CHARACTER.sub(_escaped, line)
+                            line = self._repaired(line, number)
                         yield line
                         number += line.endswith("\n")
             except UnicodeError:

@@ -22,13 +22,13 @@ BINARY_HEADER = re.compile(rb"([0-9]+) ([0-9]+)\n")
 def _lines(text: Text) -> Generator[Record, None, None]:
     with closing(text.lines()) as lines:
         for number, line in enumerate(lines, 1):
-            if line := line.strip(" \t\n"):
+            if line := line.rstrip(" \t\n"):
                 yield number, line
 
 
 def _first_lines(text: Text) -> list[str]:
     with closing(_lines(text)) as lines:
-        return [line for _, line in itertools.islice(lines, 30)]
+        return [line.lstrip(" \t") for _, line in itertools.islice(lines, 30)]
 
 
 def _declared_shape(lines: Sequence[str]) -> tuple[int, int] | None:
@@ -57,7 +57,8 @@ def looks_like_word2vec(text: Text) -> bool:
     is_table = all(re.search(r".[,;]", row[0]) for row in fitting) or any(
         row[1].endswith(",") for row in fitting
     )
-    return not is_table and any(number_in(row[0]) is None for row in fitting)
+    ends_in_text = 2 * sum(number_in(row[-1]) is None for row in fitting) > len(fitting)
+    return not is_table and not ends_in_text and any(number_in(row[0]) is None for row in fitting)
 
 
 def _columns(dimension: int) -> list[Column]:
@@ -66,7 +67,7 @@ def _columns(dimension: int) -> list[Column]:
 
 class Word2VecTable(TextTable):
     def __init__(self, source: Source, options: Options) -> None:
-        super().__init__(Text(source, options.encoding), "GloVe text")
+        super().__init__(Text(source, options.encoding, of_words=True), "GloVe text")
         lines = _first_lines(self._text)
         if not lines:
             raise InputError(f"{self.name} is empty: an index needs at least one vector")
@@ -106,16 +107,23 @@ class Word2VecTable(TextTable):
         texts = []
         for position, row in enumerate(rows):
             word, _, numbers = row.partition(" ")
-            if numbers.count(" ") != self._dimension - 1 or "\t" in row:
+            if not word or numbers.count(" ") != self._dimension - 1 or "\t" in row:
                 word, numbers = self._split_irregular(row, locate, position)
             words.append(word)
             texts.append(numbers)
-        block = parse_rows(texts, None, self._dimension, locate) if layout.vector else None
+        block = (
+            parse_rows(texts, None, self._dimension, locate, lenient=layout.lenient)
+            if layout.vector
+            else None
+        )
         return Batch(len(rows), block, {"word": words}, locate)
 
     def _split_irregular(self, row: str, locate: Locate, position: int) -> tuple[str, str]:
         """GloVe has words with spaces, such as ". . ."; one that ends in a number is a row too long."""
-        cells = _GAP.split(row)
+        cells = _GAP.split(row.lstrip(" \t"))
+        indent = len(row) - len(row.lstrip(" \t"))
+        if indent > 1 and len(cells) == self._dimension and number_in(cells[0]) is not None:
+            return row[: indent - 1], " ".join(cells)  # the word is white space
         word, numbers = cells[: -self._dimension], cells[-self._dimension :]
         if not word or (len(word) > 1 and number_in(word[-1]) is not None):
             raise ragged(locate(position), len(cells) - 1, self._dimension)

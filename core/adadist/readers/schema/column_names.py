@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.table.base import listed
 
@@ -58,6 +59,11 @@ def is_vector(name: str) -> bool:
     return _key(name) in _VECTORS
 
 
+def mentions_vector(name: str) -> bool:
+    """As `embedding` or `title_vector`."""
+    return not _VECTORS.isdisjoint(_words(name))
+
+
 def is_known(name: str) -> bool:
     """A name that marks its row as a header."""
     return is_id(name) or _key(name) in ("label", "embedding", "vector")
@@ -67,9 +73,40 @@ def vector_named(names: Sequence[str]) -> list[str]:
     """Those of `names` that most plainly mean the vectors."""
     return (
         [name for name in names if _key(name) in _VECTORS]
-        or [name for name in names if _VECTORS.intersection(_words(name))]
+        or [name for name in names if mentions_vector(name)]
         or [name for name in names if _key(name) in _MAIN_ARRAYS]
     )
+
+
+def is_metadata(name: str) -> bool:
+    """The name of an object whose entries are the row's fields."""
+    return _key(name) in ("metadata", "metadatas", "metadata_dict", "payload") or name == "_source"
+
+
+def is_dimension(name: str) -> bool:
+    """As `x`, `f12`, `dim_3` or `PC1`."""
+    return re.fullmatch(r"[xyz]|(?:[xfvdce]|dim|col|column|feat|feature|emb|pc)_?\d+", _key(name)) is not None
+
+
+def matched(wanted: Sequence[str], names: Sequence[str]) -> list[str] | None:
+    """The spelling in `names` of each wanted column, letter case aside. None if one is missing."""
+    known = {name.strip().casefold(): name for name in names} | {name: name for name in names}
+    found = [known.get(name, known.get(name.strip().casefold())) for name in wanted]
+    present = [name for name in found if name is not None]
+    return present if len(set(present)) == len(wanted) else None
+
+
+def check_positions(subject: str, names: Sequence[str] | None, wanted: Sequence[str] | None) -> None:
+    """Columns that cannot be matched by name go by position, unless a name shows that to be wrong."""
+    if names is None or wanted is None or list(names) == [str(at) for at in range(len(names))]:
+        return
+    places = {name.casefold(): at for at, name in enumerate(names)}
+    missing = listed([name for name in wanted if name.casefold() not in places])
+    problem = f"{subject} lacks the index's columns {missing}; it has {listed(names)}"
+    is_moved = any(places.get(name.casefold(), at) != at for at, name in enumerate(wanted))
+    if is_moved or len(names) != len(wanted):
+        raise InputError(f"{problem}. Give it the index's names")
+    warn(f"{problem}. They were matched by position")
 
 
 def stem(name: str) -> str:

@@ -1,27 +1,40 @@
 """One table, with its layout, as a dataset."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from adadist.common.dataset import Block, Dataset
 from adadist.common.messages import shown
+from adadist.common.values import plain_list
 from adadist.readers.schema.column_names import is_id
-from adadist.readers.table.base import Layout, Table, listed, sample_size, warn
-from adadist.readers.table.values import id_list, plain_list
-from adadist.readers.table.vectors import column_name, to_float32
+from adadist.readers.table.base import Layout, Table, listed, sample_size
+from adadist.readers.table.rounding import warn_of_rounding
+from adadist.readers.table.values import id_list
+from adadist.readers.table.vectors import to_float32
 
 
 class TableDataset(Dataset):
-    def __init__(self, table: Table, layout: Layout, spelling: dict[str, str] | None = None) -> None:
-        """`spelling` maps case-folded field names to the form that an earlier file gave them."""
+    def __init__(
+        self,
+        table: Table,
+        layout: Layout,
+        constants: dict[str, Any] | None = None,
+        spelling: dict[str, str] | None = None,
+    ) -> None:
+        """`constants` are fields that the file's path gives to all its rows.
+
+        `spelling` maps case-folded field names to the form that an earlier file gave them.
+        """
         self.table = table
         self.layout = layout
         self.dimension = layout.dimension
         self._names = None if layout.packed else layout.vector
+        self.columns = layout.vector if table.has_names and not layout.packed else None
         own = set(table.names)
         self._spelling = {key: name for key, name in (spelling or {}).items() if name not in own}
+        self._constants = constants or {}
         self._check_first_rows()
         # The samples are no longer needed, and would travel with every pickle.
         table.columns = [replace(column, sample=()) for column in table.columns]
@@ -32,17 +45,23 @@ class TableDataset(Dataset):
     def estimated_count(self) -> int:
         return self.table.estimated_count()
 
+    def lenient(self) -> "TableDataset":
+        other = copy.copy(self)
+        other.layout = replace(self.layout, lenient=True)
+        return other
+
     def locate(self, row: int) -> str:
         return self.table.locate(row)
 
     @property
     def fields(self) -> list[str]:
-        return [name for name in self.layout.others(self.table.names) if name != self.layout.id]
+        names = dict.fromkeys([*self.table.names, *self._constants])
+        return [name for name in self.layout.others(names) if name != self.layout.id]
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
         for batch in self.table.batches(self.layout, start, stop):
             assert batch.numbers is not None
-            vectors = to_float32(batch.numbers, batch.locate, self._names)
+            vectors = to_float32(batch.numbers, batch.locate, self._names, self.layout.lenient)
             ids = None
             if self.layout.id is not None:
                 ids = id_list(batch.others.pop(self.layout.id, [None] * batch.size), batch.locate)
@@ -50,7 +69,10 @@ class TableDataset(Dataset):
                 self._spelling.get(name.casefold(), name): plain_list(values)
                 for name, values in batch.others.items()
             }
-            yield Block(vectors, ids, fields)
+            constants = {
+                name: [self._constants[name]] * batch.size for name in self.layout.others(self._constants)
+            }
+            yield Block(vectors, ids, constants | fields)
 
     def describe(self) -> dict[str, str]:
         layout = self.layout
@@ -71,24 +93,8 @@ class TableDataset(Dataset):
         return facts
 
     def _check_first_rows(self) -> None:
-        """Fail early on a bad start, and warn of columns whose differences float32 cannot keep."""
-        batches = list(self.table.batches(self.layout, 0, sample_size(self.dimension)))
-        if not batches or (numbers := batches[0].numbers) is None:
-            return
-        stored = to_float32(numbers, batches[0].locate, self._names)
-        exact = numbers.astype(np.float64)
-        error = np.abs(exact - stored).max(axis=0)
-        spread = np.ptp(exact, axis=0)
-        smallest = np.abs(exact).min(axis=0)
-        like_timestamps = (error >= 0.5) & (spread < smallest) & (smallest < 2.0**63)
-        lossy = np.flatnonzero((spread > 0) & ((error > 1e-3 * spread) | like_timestamps))
-        if len(lossy):
-            first = int(lossy[0])
-            columns = ", ".join(column_name(int(column), self._names) for column in lossy[:5])
-            more = f" and {len(lossy) - 5} more" if len(lossy) > 5 else ""
-            warn(
-                f"{self.table.name}: float32 loses differences between the values of {columns}{more}: "
-                "those near "
-                f"{exact[0, first]:.6g} move by up to {error[first]:.3g}. Subtract an offset first, "
-                "or leave it out of the vector"
-            )
+        """Fail early on a bad start. Missing numbers pass, since a build may yet skip their rows."""
+        rows = sample_size(self.dimension)
+        batches = list(self.table.batches(replace(self.layout, lenient=True), 0, rows))
+        if batches and batches[0].numbers is not None:
+            warn_of_rounding(self.table.name, batches[0].numbers, self._names)

@@ -10,21 +10,45 @@ from adadist.readers.schema import column_names
 from adadist.readers.schema.vector_columns import find_vector
 from adadist.readers.table.base import Column, Layout, Options, Table, listed
 from adadist.readers.table.number_text import vector_in_text
+from adadist.readers.table.vectors import is_number
 
 _LONGEST_METADATA_LIST = 32
 
 
 def choose_layout(table: Table, options: Options) -> Layout:
+    wanted = options.match_columns if table.has_names else None
+    if wanted is None:
+        return _layout(table, options)
+    if options.vector_column is None:
+        layout = _layout(table, replace(options, vector_column=column_names.matched(wanted, table.names)))
+    else:
+        layout = _layout(table, options)
+    if layout.packed:
+        return layout
+    if (ordered := column_names.matched(wanted, layout.vector)) and len(ordered) == layout.dimension:
+        return replace(layout, vector=tuple(ordered))
+    if options.vector_column is None:
+        column_names.check_positions(table.name, layout.vector, wanted)
+    return layout
+
+
+def _layout(table: Table, options: Options) -> Layout:
     table.columns = [_as_list_if_named(column, options) for column in table.columns]
+    sparse = _sparse_parts(table)
     if options.vector_column is None:
         id_name = choose_id(table, options)
-        vector = find_vector(table, [column for column in table.columns if column.name != id_name])
+        columns = [column for column in table.columns if column.name not in (id_name, *sparse)]
+        if sparse and not any(column.kind == "list" for column in columns):
+            raise _sparse_error(table, sparse)
+        vector = find_vector(table, columns)
     else:
         names = column_names.select(options.vector_column, table.names, table.name, table.has_names)
         by_name = {column.name: column for column in table.columns}
         id_name = choose_id(table, options, taken=names)
         vector = [by_name[name] for name in names if name != id_name or len(names) == 1]
     lists = [column.name for column in vector if column.kind == "list"]
+    if set(lists).intersection(sparse):
+        raise _sparse_error(table, sparse)
     if lists and len(vector) > 1:
         raise InputError(
             f"{table.name}: {listed(lists)} holds whole vectors and cannot be joined with other columns. "
@@ -35,9 +59,23 @@ def choose_layout(table: Table, options: Options) -> Layout:
     return Layout(tuple(names), bool(lists), dimension, id_name, bulky_columns(table, names))
 
 
+def _sparse_parts(table: Table) -> list[str]:
+    """Pairs of lists `indices` and `values`, which only together are a vector."""
+    lists = {column.name for column in table.columns if column.kind == "list"}
+    pairs = [(name, name.removesuffix("indices") + "values") for name in lists if name.endswith("indices")]
+    return [name for pair in sorted(pairs) if lists.issuperset(pair) for name in pair]
+
+
+def _sparse_error(table: Table, parts: Sequence[str]) -> InputError:
+    return InputError(
+        f"{table.name}: {listed(parts)} hold sparse vectors. Export them as full lists "
+        "(in Spark, with pyspark.ml.functions.vector_to_array), or with scipy.sparse.save_npz"
+    )
+
+
 def _as_list_if_named(column: Column, options: Options) -> Column:
     """Text such as "1 2 3" is a vector only in a column that is said to hold vectors."""
-    is_named = column_names.is_vector(column.name) or column.name == options.vector_column
+    is_named = column_names.mentions_vector(column.name) or column.name == options.vector_column
     if is_named and column.kind == "other" and column.sample and isinstance(column.sample[0], str):
         first = vector_in_text(column.sample[0])
         if len(first) > 1 and not np.isnan(first).any():
@@ -54,9 +92,20 @@ def bulky_columns(table: Table, vector: Sequence[str]) -> tuple[str, ...]:
 def _is_bulky(column: Column) -> bool:
     if column.kind == "list":
         return min(map(len, column.sample)) > _LONGEST_METADATA_LIST
+    if any(map(_holds_long_list, column.sample)):
+        return True
     # Hugging Face keeps an image or a sound as {"bytes": ..., "path": ...}.
     contents = (value.get("bytes") if isinstance(value, dict) else value for value in column.sample)
     return any(isinstance(it, bytes) and len(it) > 64 and b"\0" in it for it in contents)
+
+
+def _holds_long_list(value: object) -> bool:
+    if isinstance(value, dict):
+        return any(map(_holds_long_list, value.values()))
+    if not isinstance(value, list | np.ndarray):
+        return False
+    is_long = len(value) > _LONGEST_METADATA_LIST and all(map(is_number, value))
+    return is_long or any(map(_holds_long_list, value))
 
 
 def follow_layout(table: Table, first: Table, layout: Layout, options: Options) -> Layout:

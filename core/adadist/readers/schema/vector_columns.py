@@ -1,14 +1,16 @@
 """Find the vector among a table's columns. An id or a label never becomes a dimension without a warning."""
 
+import itertools
 import re
 from collections import Counter
 
 import numpy as np
 
 from adadist.common.errors import InputError
+from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.readers.schema import column_names
-from adadist.readers.table.base import Column, Table, listed, warn
+from adadist.readers.table.base import Column, Table, listed
 from adadist.readers.table.number_text import number_in
 
 _ENOUGH_ROWS = 5  # fewer say little about a column
@@ -30,14 +32,32 @@ def find_vector(table: Table, columns: list[Column]) -> list[Column]:
             f"{table.name} has no vectors that can be recognised. Its columns are {listed(table.names, 20)}. "
             "Name a column of lists, or the columns of numbers, with --vector-column"
         )
-    if table.has_names and 2 * len(series) > len(numbers):
+    is_series = table.has_names and 2 * len(series) > len(numbers)
+    flags = [column for column in free if column.name not in series and _is_boolean(column)]
+    if len(flags) > is_series:  # one flag beside x0, x1, ... is plainly metadata
+        kept = series if is_series else {column.name for column in numbers}
+        both = [column for column in free if column.name in kept | {flag.name for flag in flags}]
+        warn(
+            f"{table.name}: {listed([flag.name for flag in flags])} holds true and false, so it is metadata "
+            f"and not a dimension. To count it as 1 and 0, pass --vector-column {_selection(both, table)}"
+        )
+    if is_series:
         return _take_series(table, numbers, series)
+    if len(numbers) == 1 and len(table.columns) > 1:
+        warn(
+            f"{table.name}: the only numbers found are in {shown(numbers[0].name)}, so each vector has one "
+            "dimension. If that is meant, name it with --vector-column"
+        )
     _check_whole_numbers(table, numbers)
     if blank := [it.name for it in free if not it.sample and it.kind == "other" and it.name not in series]:
         warn(f"{table.name}: {listed(blank)} starts with no values, so it is metadata and not a dimension")
     if mixed := [it.name for it in free if it.name not in series and _is_partly_numeric(it)]:
         warn(f"{table.name}: {listed(mixed)} mixes numbers and text, so it is metadata and not a dimension")
     return numbers
+
+
+def _is_boolean(column: Column) -> bool:
+    return bool(column.sample) and all(str(value).casefold() in ("true", "false") for value in column.sample)
 
 
 def _is_partly_numeric(column: Column) -> bool:
@@ -118,7 +138,8 @@ def _take_series(table: Table, numbers: list[Column], series: set[str]) -> list[
             "Use --vector-column to choose otherwise"
         )
     chosen = [column for column in numbers if column.name in series]
-    if all(column.name.isdecimal() for column in chosen):  # pandas' default names, which say nothing
+    # Default names, such as pandas' 0, 1, 2 or R's V1, V2, are given to labels too.
+    if all(it.name.isdecimal() for it in chosen) or not all(it.is_whole for it in chosen):
         _warn_of(table, _odd_ends(chosen))
     if len({column_names.stem(column.name) for column in chosen}) > 1:
         return chosen
@@ -186,4 +207,11 @@ def _selection(columns: list[Column], table: Table) -> str:
     first = table.names.index(names[0])
     if len(names) > 2 and table.names[first : first + len(names)] == names:
         return repr(f"{names[0]}:{names[-1]}")
-    return repr(",".join(names) if len(names) <= 20 else "first:last")
+    return repr(",".join(_runs(names, table)) if len(names) > 20 else ",".join(names))
+
+
+def _runs(names: list[str], table: Table) -> list[str]:
+    """The names, with each run of adjacent columns as a range."""
+    chosen = set(names)
+    runs = [list(run) for is_chosen, run in itertools.groupby(table.names, chosen.__contains__) if is_chosen]
+    return [run[0] if len(run) == 1 else f"{run[0]}:{run[-1]}" for run in runs]

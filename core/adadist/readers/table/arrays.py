@@ -1,5 +1,6 @@
 """Datasets over things that can be sliced by row: arrays, memory maps, lists and sparse matrices."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
+from adadist.readers.table.base import sample_size
+from adadist.readers.table.rounding import warn_of_rounding
 from adadist.readers.table.vectors import is_real, shifted, spans, stack, to_float32
 
 
@@ -41,16 +44,26 @@ class SlicedDataset(Dataset):
     def __init__(self, source: Any, shape: Sequence[int]) -> None:
         self._source = source
         self._count, self.dimension = matrix_shape(shape, "the set of vectors")
+        self._lenient = False
+
+    def lenient(self) -> Dataset:
+        other = copy.copy(self)
+        other._lenient = True
+        return other
+
+    def warn_of_rounding(self) -> None:
+        first_rows = self._source[: min(self._count, sample_size(self.dimension))]
+        warn_of_rounding("the vectors", self._numbers(first_rows, 0, lenient=True))
 
     def count(self) -> int:
         return self._count
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
         for first, last in spans(start, stop, self._count, self.dimension):
-            values = self._numbers(self._source[first:last], first)
-            yield Block(to_float32(values, shifted(self.locate, first)))
+            values = self._numbers(self._source[first:last], first, self._lenient)
+            yield Block(to_float32(values, shifted(self.locate, first), lenient=self._lenient))
 
-    def _numbers(self, rows: Any, first: int) -> NDArray[Any]:
+    def _numbers(self, rows: Any, first: int, lenient: bool) -> NDArray[Any]:
         if isinstance(rows, np.ndarray) and hasattr(rows, "mask"):
             rows = np.ma.filled(rows.astype(np.float64), np.nan)
         return np.asarray(rows).reshape(len(rows), self.dimension)
@@ -61,7 +74,7 @@ class SparseDataset(SlicedDataset):
         require_real(matrix.dtype, "the set of vectors")
         super().__init__(matrix.tocsr(), matrix.shape)
 
-    def _numbers(self, rows: Any, first: int) -> NDArray[Any]:
+    def _numbers(self, rows: Any, first: int, lenient: bool) -> NDArray[Any]:
         return np.asarray(rows.toarray())
 
 
@@ -72,5 +85,5 @@ class ListDataset(SlicedDataset):
         row_shape = np.asarray(rows[0], dtype=object).shape if len(rows) else ()
         super().__init__(rows, (len(rows), *row_shape))
 
-    def _numbers(self, rows: Any, first: int) -> NDArray[Any]:
-        return stack(list(rows), self.dimension, shifted(self.locate, first))
+    def _numbers(self, rows: Any, first: int, lenient: bool) -> NDArray[Any]:
+        return stack(list(rows), self.dimension, shifted(self.locate, first), lenient=lenient)

@@ -1,6 +1,5 @@
 """Every format is read as a table: named columns, a sample of their values, and batches of rows."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,19 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.messages import shown
-from adadist.readers.table.number_text import looks_like_vector, parse_vector_texts, vector_in_text
+from adadist.readers.table.number_text import (
+    looks_like_vector,
+    number_in,
+    parse_vector_texts,
+    quoted_numbers,
+    vector_in_text,
+)
 from adadist.readers.table.vectors import Locate, is_number, is_real, stack
 
 SAMPLE_ROWS = 1000
 SAMPLE_NUMBERS = 100_000
-
-
-class InputWarning(UserWarning):
-    """The input was read, but perhaps not as its owner meant. The message says how to settle it."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,8 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    match_columns: Sequence[str] | None = None
+    keep_blank_lines: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +71,7 @@ class Layout:
     dimension: int = 0
     id: str | None = None
     left_out: tuple[str, ...] = ()
+    lenient: bool = False  # a missing number becomes NaN and raises no error
 
     def others(self, names: Iterable[str]) -> list[str]:
         """The id and metadata columns among `names`."""
@@ -146,6 +146,7 @@ def as_vector(value: Any) -> NDArray[np.float64] | None:
     """A cell that holds numbers, as a flat array with NaN for the unreadable ones; else None."""
     if isinstance(value, str):
         return vector_in_text(value) if looks_like_vector(value) else None
+    value = quoted_numbers(value) or value
     if isinstance(value, np.ndarray) and is_real(value.dtype):
         return value.astype(np.float64).ravel() if value.size else None
     if not isinstance(value, list | tuple | np.ndarray) or not len(value):
@@ -177,21 +178,37 @@ def _is_nan(value: object) -> bool:
     return isinstance(value, float | np.floating) and value != value
 
 
-def numbers_in_cells(cells: Sequence[Any], dimension: int, locate: Locate) -> NDArray[Any]:
+def numbers_in_cells(cells: Sequence[Any], layout: Layout, locate: Locate) -> NDArray[Any]:
     """A list column's cells (lists, arrays, or text such as "[0.1, 0.2]") as a 2-D array."""
+    dimension = layout.dimension
+    cells = [_unquoted(cell) for cell in cells]
     texts = [row for row, cell in enumerate(cells) if isinstance(cell, str)]
     if not texts:
-        return stack(cells, dimension, locate)
-    parsed = parse_vector_texts([cells[row] for row in texts], dimension, lambda row: locate(texts[row]))
+        return stack(cells, dimension, locate, lenient=layout.lenient)
+    parsed = parse_vector_texts(
+        [cells[row] for row in texts], dimension, lambda row: locate(texts[row]), layout.lenient
+    )
     if len(texts) == len(cells):
         return parsed
     mixed = list(cells)
     for row, vector in zip(texts, parsed, strict=True):
         mixed[row] = vector
-    return stack(mixed, dimension, locate)
+    return stack(mixed, dimension, locate, lenient=layout.lenient)
 
 
-def numbers_in_columns(columns: Sequence[NDArray[Any]], names: Sequence[str], locate: Locate) -> NDArray[Any]:
+def _unquoted(cell: Any) -> Any:
+    if not (isinstance(cell, list) and cell and all(isinstance(item, str) for item in cell)):
+        return cell
+    return [item if (number := number_in(item)) is None else number for item in cell]
+
+
+def numbers_in_columns(columns: Sequence[NDArray[Any]], layout: Layout, locate: Locate) -> NDArray[Any]:
     if all(is_real(column.dtype) for column in columns):
         return np.array(columns).T
-    return stack(list(zip(*(column.tolist() for column in columns), strict=True)), len(names), locate, names)
+    return stack(
+        list(zip(*(column.tolist() for column in columns), strict=True)),
+        layout.dimension,
+        locate,
+        layout.vector,
+        layout.lenient,
+    )

@@ -1,14 +1,16 @@
 """Numbers written as text. NumPy parses a block at once; a slow pass names the cell when it cannot."""
 
+import base64
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
-from adadist.readers.table.vectors import Locate, column_name, ragged
+from adadist.readers.table.vectors import Locate, column_name, ragged, stack
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "\\n"})
 
@@ -17,7 +19,10 @@ _NUMBER_LIKE = re.compile(
     r"[-+−(]?[$€£]?(?:[.,]?\d+(?:[.,]\d*)?|\d{1,3}(?:[.,' \xa0\u202f]\d{3})+(?:[.,]\d*)?)"
     r"(?:[eE][-+]?\d+)?[-)%]?|[-+]?(?i:inf|infinity)"
 )
-_WRAPPING = re.compile(r"(?:np\.)?(?:float|int|uint)\d+\(|(?:array|tensor)\(|,\s*dtype=[\w.]+|[][(){}'\"]")
+_WRAPPING = re.compile(
+    r"(?:np\.)?(?:float|int|uint)\d+\(|(?:array|tensor)\(|,\s*(?:dtype|device|requires_grad|grad_fn)=[\w.:'<>]+|[][(){}'\"]"
+)
+_BASE64 = re.compile(r"[A-Za-z0-9+/]{10,}={0,2}")
 _OPENINGS = ("[", "{", "(", "array(", "tensor(")
 
 
@@ -41,6 +46,8 @@ def _with_commas(text: str) -> str:
         text = text[1:-1]
     if any(mark in text for mark in "[({'\""):
         text = _WRAPPING.sub("", text)
+    if "|" in text and "," not in text:
+        return text.replace("|", ",")
     if ";" in text:
         return text.replace(",", ".").replace(";", ",")
     return text.replace("\n", " ") if "," in text else ",".join(text.split())
@@ -61,12 +68,44 @@ def looks_like_vector(text: str) -> bool:
     return 4 * numbers >= 3 * len(cells) and numbers >= (2 if "." in text else 6)
 
 
+def base64_vector(text: str) -> NDArray[np.float32] | None:
+    """Base64 of little-endian float32, or None. Other bytes, read so, give numbers of absurd sizes."""
+    vector = _decoded(text)
+    if vector is None or not np.isfinite(vector).all():
+        return None
+    sizes = np.abs(vector[vector != 0])
+    return vector if not len(sizes) or (sizes.max() < 1e9 and np.median(sizes) > 1e-6) else None
+
+
+def _decoded(text: str) -> NDArray[np.float32] | None:
+    if len(text) % 4 or not _BASE64.fullmatch(text) or text.isdecimal():
+        return None
+    raw = base64.b64decode(text)
+    return None if len(raw) % 4 else np.frombuffer(raw, "<f4")
+
+
+def quoted_numbers(value: object) -> list[float] | None:
+    """A list such as ["0.1", "2"] as numbers. One of whole numbers only is as likely a list of codes."""
+    if not isinstance(value, list) or not value or not all(isinstance(item, str) for item in value):
+        return None
+    numbers = [number for number in map(number_in, value) if number is not None]
+    return numbers if len(numbers) == len(value) and any("." in item for item in value) else None
+
+
 def vector_in_text(text: str) -> NDArray[np.float64]:
+    if (vector := base64_vector(text)) is not None:
+        return vector.astype(np.float64)
     return np.array([number_in(cell) for cell in _with_commas(text).split(",")], dtype=np.float64)
 
 
-def parse_vector_texts(texts: Sequence[str], dimension: int, locate: Locate) -> NDArray[np.float64]:
-    return parse_rows([_with_commas(text) for text in texts], ",", dimension, locate)
+def parse_vector_texts(
+    texts: Sequence[str], dimension: int, locate: Locate, lenient: bool = False
+) -> NDArray[Any]:
+    decoded = [_decoded(text.strip()) for text in texts]
+    if any(vector is not None for vector in decoded):
+        rows = [text or None if it is None else it for text, it in zip(texts, decoded, strict=True)]
+        return stack(rows, dimension, locate, lenient=lenient)
+    return parse_rows([_with_commas(text) for text in texts], ",", dimension, locate, lenient=lenient)
 
 
 def parse_rows(
@@ -76,8 +115,12 @@ def parse_rows(
     locate: Locate,
     names: Sequence[str] | None = None,
     decimal: str = ".",
+    lenient: bool = False,
 ) -> NDArray[np.float64]:
-    """Parse rows of `dimension` numbers each. A `delimiter` of None means any white space."""
+    """Parse rows of `dimension` numbers each. A `delimiter` of None means any white space.
+
+    `lenient` makes a row with a missing number NaN.
+    """
     if all(row and not row.isspace() and (decimal == "." or "." not in row) for row in rows):
         lines = rows if decimal == "." else [row.replace(",", ".") for row in rows]
         try:
@@ -89,6 +132,9 @@ def parse_rows(
     block = np.empty((len(rows), dimension))
     for row, text in enumerate(rows):
         cells = text.split(delimiter)
+        if lenient and any(cell.strip().casefold() in MISSING for cell in cells):
+            block[row] = np.nan
+            continue
         if names is None and not text.strip():
             raise InputError(f"{locate(row)}: the vector is empty. Fill it in or remove the row")
         if names is None and "..." in text:

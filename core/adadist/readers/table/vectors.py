@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
+from adadist.common.values import plain
 
 Locate = Callable[[int], str]
 """Names the place of a row, counted from the start of the block at hand."""
@@ -43,20 +44,20 @@ def is_number(value: object) -> bool:
 
 
 def to_float32(
-    values: NDArray[Any], locate: Locate, names: Sequence[str] | None = None
+    values: NDArray[Any], locate: Locate, names: Sequence[str] | None = None, lenient: bool = False
 ) -> NDArray[np.float32]:
-    """Cast a 2-D block; `names` are its columns' names, for the message."""
+    """Cast a 2-D block; `names` are its columns' names, for the message. `lenient` lets NaN and infinity pass."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         vectors = np.ascontiguousarray(values, dtype=np.float32)
     finite = np.isfinite(vectors)
-    if finite.all():
+    if lenient or finite.all():
         return vectors
     row, column = divmod(int(finite.argmin()), vectors.shape[1])
     value = values[row, column]
     if np.isnan(value):
-        problem = "is NaN or missing. Fill it in or remove the row"
+        problem = "is NaN or missing. Fill it in, remove the row, or pass --skip-bad-rows"
     elif np.isinf(value):
-        problem = "is infinite. Correct it or remove the row"
+        problem = "is infinite. Correct it, remove the row, or pass --skip-bad-rows"
     else:
         problem = f"is {value:.3g}, too large for float32 (3.4e38 at most). Scale the data down"
     raise InputError(f"{locate(row)}: {column_name(column, names)} {problem}")
@@ -73,9 +74,13 @@ def ragged(place: str, found: int, dimension: int) -> InputError:
 
 
 def stack(
-    rows: Sequence[Any], dimension: int, locate: Locate, names: Sequence[str] | None = None
+    rows: Sequence[Any],
+    dimension: int,
+    locate: Locate,
+    names: Sequence[str] | None = None,
+    lenient: bool = False,
 ) -> NDArray[Any]:
-    """Rows given as Python objects (lists, arrays), as one numeric 2-D array."""
+    """Rows given as Python objects (lists, arrays), as one numeric 2-D array. `lenient` makes nulls NaN."""
     try:
         block = np.asarray(rows)
         if is_real(block.dtype) and block.size == len(rows) * dimension:
@@ -84,8 +89,15 @@ def stack(
         pass
     block = np.empty((len(rows), dimension))
     for row, values in enumerate(rows):
-        block[row] = _checked_row(values, dimension, locate, row, names)
+        block[row] = (
+            np.nan if lenient and _has_null(values) else _checked_row(values, dimension, locate, row, names)
+        )
     return block
+
+
+def _has_null(values: Any) -> bool:
+    cells = np.asarray(values, dtype=object).ravel()
+    return not len(cells) or any(plain(cell) is None for cell in cells)
 
 
 def _checked_row(values: Any, dimension: int, locate: Locate, row: int, names: Sequence[str] | None) -> Any:
