@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adadist import InputError
+from adadist.common.input_warnings import warn
+from adadist.readers.queries import as_queries, may_have_names
 from adadist_service._client import results
-from adadist_service._client.transport import BeyondFloat32Error, ServiceError, Transport
+from adadist_service._client.transport import BeyondFloat32Error, ServiceError, TooLargeError, Transport
 from adadist_service._client.wire import decode_values, neighbour_columns, query_points
 
 Kernel = Literal["gaussian", "exponential", "epanechnikov"]
@@ -27,7 +29,9 @@ class Client:
     A query is a vector `q` or the `id` of a stored point. For `distances` and `search`, a 2-D `q` or a
     list of ids is a batch, which is split to fit the server's limits with `delta` divided among the parts.
 
-    A busy server (429, 503) or a dropped connection is tried again `retries` times, as `Retry-After` asks.
+    A busy server (429, 503), a proxy's 502 or 504, or a dropped connection is tried again `retries` times,
+    as `Retry-After` asks. A batch refused for its size (413) is split further. The server's warnings are
+    issued as `adadist.InputWarning`.
     Bad input raises `adadist.InputError`; any other failure, `ServiceError`.
     """
 
@@ -81,6 +85,10 @@ class Client:
     @property
     def fields(self) -> tuple[str, ...]:
         return tuple(self._fact("fields"))
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return tuple(self._facts().get("columns") or ()) or None
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -214,20 +222,30 @@ class Client:
         return results.Density(*_head(answer), *(-math.inf if log is None else log for log in logs))
 
     def _fact(self, name: str) -> Any:
+        return self._facts()[name]
+
+    def _facts(self) -> dict[str, Any]:
         if (known := self._known) is None:
             known = self._known = self._transport.call("/v1/index")
-        return known[name]
+        return known
 
     def _call(self, path: str, body: Mapping[str, Any] | None = None) -> dict[str, Any]:
         answer = self._transport.call(path, body)
         if (known := self._known) and known["index"] != answer["index"]:
             self._known = None
+        for message in answer.get("warnings", ()):
+            warn(message)
         return answer
+
+    def _points(self, q: object, id: object) -> tuple[str, list[str], bool]:
+        if may_have_names(q):
+            q = as_queries(q, self.dimension, self.columns)
+        return query_points(q, id)
 
     def _ask(
         self, path: str, q: object, id: object, epsilon: float | None, delta: float | None, **body: object
     ) -> dict[str, Any]:
-        name, points, batch = query_points(q, id)
+        name, points, batch = self._points(q, id)
         if batch:
             raise InputError("only distances and search take a batch; give one vector or id")
         return self._call(path, {name: points[0], "epsilon": epsilon, "delta": delta, **body})
@@ -235,7 +253,7 @@ class Client:
     def _ask_each(
         self, path: str, q: object, id: object, body: dict[str, Any], values_each: int
     ) -> tuple[tuple[float, float, str], list[dict[str, Any]], bool]:
-        name, points, batch = query_points(q, id)
+        name, points, batch = self._points(q, id)
         if not batch:
             answer = self._call(path, body | {name: points[0]})
             return _head(answer), [answer], False
@@ -246,17 +264,29 @@ class Client:
         delta = max(self.delta, limits["min_delta"]) if body["delta"] is None else body["delta"]
         if not 0 < delta < 1:
             raise InputError(f"delta is {delta}; it must be between 0 and 1")
-        parts = [points[start : start + size] for start in range(0, len(points), size)]
-        shares = [delta * (len(part) / len(points)) for part in parts]
-        if len(parts) > 1 and shares[-1] < limits["min_delta"]:
-            raise InputError(
-                f"this batch takes {len(parts)} requests, whose shares of delta fall below the server's "
-                f"least, {limits['min_delta']:g}; raise delta, or send at most {size} queries at a time"
-            )
-        replies = [
-            self._call(f"{path}/batch", body | {f"{name}s": part, "delta": share})
-            for part, share in zip(parts, shares, strict=True)
-        ]
+        replies: list[dict[str, Any]] = []
+        start = 0
+        cause = ""
+        while start < len(points):
+            smallest = (len(points) - start) % size or size
+            if size < len(points) and delta * (smallest / len(points)) < limits["min_delta"]:
+                raise InputError(
+                    f"{cause}this batch takes {math.ceil(len(points) / size)} requests, whose shares of delta "
+                    f"fall below the server's least, {limits['min_delta']:g}; "
+                    f"raise delta, or send at most {size} queries at a time"
+                )
+            part = points[start : start + size]
+            # A refused request gives no answer, so the shares of the answered ones still sum to delta.
+            share = delta * (len(part) / len(points))
+            try:
+                replies.append(self._call(f"{path}/batch", body | {f"{name}s": part, "delta": share}))
+            except TooLargeError as error:
+                if len(part) == 1:
+                    raise
+                size = (len(part) + 1) // 2
+                cause = f"{error}. In smaller parts, "
+            else:
+                start += len(part)
         _check_one_index(replies)
         answers = [answer for reply in replies for answer in reply["results"]]
         return (replies[0]["epsilon"], delta, replies[0]["index"]), answers, True

@@ -4,7 +4,7 @@ import json
 import random
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from email.utils import parsedate_to_datetime
 from typing import Any
 
@@ -13,8 +13,10 @@ import numpy as np
 import orjson
 
 from adadist import AdadistError, InputError, UnknownIdError
+from adadist.common.values import plain
 
 _LONGEST_WAIT = 60.0
+_TRANSIENT = (429, 502, 503, 504)
 _DROPPED = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout)
 
 
@@ -31,6 +33,10 @@ class ServiceError(AdadistError):
 
 class BeyondFloat32Error(InputError):
     """The answer exists, but not as base64."""
+
+
+class TooLargeError(InputError, ServiceError):
+    """The server, or a proxy before it, refused the request for its size."""
 
 
 class Transport:
@@ -67,7 +73,7 @@ class Transport:
                     ) from error
             else:
                 wait = max(wait, _retry_after(response))
-                if last or response.status_code not in (429, 503) or wait > _LONGEST_WAIT:
+                if last or response.status_code not in _TRANSIENT or wait > _LONGEST_WAIT:
                     return self._decode(response, exact_text="/distances" not in path)
             # Jitter, so that clients refused together do not return together.
             time.sleep(wait * random.uniform(1, 1.25))
@@ -81,8 +87,7 @@ class Transport:
         except ValueError:
             document = None
         if not isinstance(document, dict) or ("index" if status == 200 else "code") not in document:
-            message = f"{self._server} answered {status} {response.reason_phrase}, and not as adadist does"
-            raise ServiceError(f"{message}; check the URL", status)
+            raise self._foreign_error(response)
         if status == 200:
             return document
         detail = str(document.get("detail"))
@@ -91,22 +96,40 @@ class Transport:
             raise UnknownIdError(detail)
         if code == "beyond_float32":
             raise BeyondFloat32Error(detail)
-        if status in (400, 413, 422):
+        if status == 413:
+            raise TooLargeError(detail, status)
+        if status in (400, 422):
             raise InputError(detail)
         raise ServiceError(f"{self._server} answered {status}: {detail}", status)
 
+    def _foreign_error(self, response: httpx.Response) -> ServiceError:
+        """The error for an answer that did not come from adadist."""
+        status = response.status_code
+        answered = f"{self._server} answered {status} {response.reason_phrase}"
+        if status == 413:
+            return TooLargeError(
+                f"{answered}: a proxy refused a body of {len(response.request.content):,} bytes; "
+                "raise its limit (client_max_body_size in nginx)",
+                status,
+            )
+        if status in (502, 504):
+            return ServiceError(f"{answered}: a proxy got no answer from the server behind it", status)
+        return ServiceError(f"{answered}, and not as adadist does; check the URL", status)
+
 
 def _encode(body: Mapping[str, Any]) -> bytes:
-    def plain(value: object) -> object:
-        if isinstance(value, np.generic | np.ndarray):
-            return value.tolist()
-        if isinstance(value, set | frozenset | range):
+    def convert(value: object) -> object:
+        if isinstance(value, np.floating):
+            return float(value)
+        if isinstance(value, Mapping):
+            return dict(value)
+        if isinstance(value, Iterable) and not isinstance(value, bytes) and getattr(value, "ndim", 1):
             return list(value)
-        raise TypeError(f"{type(value).__name__} has no JSON form")
+        return plain(value)
 
     given = {name: value for name, value in body.items() if value is not None}
     try:
-        return json.dumps(given, allow_nan=False, default=plain, separators=(",", ":")).encode()
+        return json.dumps(given, allow_nan=False, default=convert, separators=(",", ":")).encode()
     except (TypeError, ValueError) as error:
         raise InputError(f"an argument cannot be sent as JSON: {error}") from None
 

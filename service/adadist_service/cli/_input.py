@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from adadist import InputWarning
 from adadist_service.cli._terminal import printable
 
 Metric = Annotated[str, typer.Option(help="l2, l1, cosine, or l<p> with 0 < p <= 2, such as l0.5.")]
@@ -24,9 +25,7 @@ Sketch = Annotated[
 
 @contextmanager
 def input_warnings_printed() -> Iterator[None]:
-    """Print each of the readers' warnings once, as a plain line."""
-    from adadist.readers import InputWarning
-
+    """Print each warning about the input once, as a plain line."""
     seen: set[str] = set()
 
     def show(message: Warning | str, *details: object, **more: object) -> None:

@@ -64,6 +64,7 @@ def read_files(
     *,
     metadata: Sequence[str] = (),
     allow_1d: bool = False,
+    match_columns: Sequence[str] | None = None,
 ) -> "FileDataset":
     from adadist.readers import read
 
@@ -75,5 +76,6 @@ def read_files(
         id_column=False if columns.no_ids else columns.id_column,
         metadata=metadata,
         allow_1d=allow_1d,
+        match_columns=match_columns,
         **asdict(file_format),
     )

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import adadist
+from adadist.common import checks
 from adadist.common.messages import size_text
 from adadist_service.cli import _input
 from adadist_service.cli._reader_options import ColumnOptions, FormatOptions, read_files, with_reader_options
@@ -36,6 +37,13 @@ def build(
         typer.Option(metavar="[NAME=]FILE", help="A table of metadata, or one field's values. Repeatable."),
     ] = None,
     file_format: FormatOptions,
+    skip_bad_rows: Annotated[
+        bool,
+        typer.Option(
+            "--skip-bad-rows",
+            help="Leave out and report rows with NaN, a repeated id, or a zero vector under cosine.",
+        ),
+    ] = False,
     shards: Annotated[int, typer.Option(min=1, help="Parts to split the index into, for a cluster.")] = 1,
     cluster: Annotated[
         str | None, typer.Option(metavar="local:N|ADDRESS", help="Build the shards on a Dask cluster.")
@@ -44,8 +52,10 @@ def build(
     """Build an index from files of vectors.
 
     Reads .npy, .npz, IDX, .fvecs, .bvecs, .fbin, .u8bin, HDF5, safetensors, Parquet, Arrow, JSON, JSON Lines,
-    word2vec, GloVe, CSV and TSV, compressed or not, and prints what it understood.
+    word2vec, GloVe, CSV, TSV, workbooks, FAISS, MATLAB, Matrix Market, ARFF and libsvm, compressed or not,
+    and prints what it understood.
     """
+    out = checks.path(out)
     with _input.input_warnings_printed(), ExitStack() as stack:
         dataset = read_files(files, columns, file_format, metadata=metadata or ())
         _input.print_facts(dataset.describe())
@@ -67,6 +77,7 @@ def build(
             path=out,
             force=force,
             shards=shards,
+            skip_bad_rows=skip_bad_rows,
             run_jobs=run_jobs,
             progress=stack.enter_context(_progress_bars()),
         )

@@ -3,6 +3,7 @@
 from collections import deque
 from typing import Any
 
+from adadist.common.input_warnings import collect_warnings
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api import encoding, requests
 from adadist_service._server.api.encoding import AnswerBuffer, Rounding
@@ -83,13 +84,14 @@ def radius(query: Query[requests.RadiusRequest]) -> Steps[None]:
     )
     query.check_filter(request.filter)
     query.expect(limit * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
-    result = query.index.radius(
-        query.vectors[0], request.radius, limit, epsilon, delta, filter=request.filter
-    )
+    with collect_warnings(query.warnings):
+        result = query.index.radius(
+            query.vectors[0], request.radius, limit, epsilon, delta, filter=request.filter
+        )
     query.observe(result)
     query.open_answer(result.epsilon, result.delta, count=result.count, truncated=result.truncated)
     yield from _write_neighbours(query.out, result, lambda field: field)
-    query.out.write(b"}")
+    query.close_answer()
 
 
 def classify(query: Query[requests.ClassifyRequest]) -> Steps[None]:
@@ -138,7 +140,7 @@ def ids(
 def _write_small(query: Query[Any], result: Any, **fields: object) -> Steps[None]:
     query.observe(result)
     query.open_answer(result.epsilon, result.delta, **fields)
-    query.out.write(b"}")
+    query.close_answer()
     yield
 
 

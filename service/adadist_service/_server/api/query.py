@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adadist import Index
+from adadist.common.input_warnings import collect_warnings
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api.body import check_batch_size, parse_body
 from adadist_service._server.api.encoding import AnswerBuffer, dumps
 from adadist_service._server.api.requests import BatchRequest, QueryRequest, SingleRequest, validate
-from adadist_service._server.api.vectors import read_vector
+from adadist_service._server.api.vectors import column_order, read_vector
 from adadist_service._server.problems import invalid, too_large
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
@@ -38,6 +39,7 @@ class Query(Generic[R]):
     request: R
     out: AnswerBuffer
     vectors: NDArray[np.float32]
+    warnings: list[str] = field(default_factory=list)
 
     def accuracy(self, default_epsilon: float) -> tuple[float, float]:
         """The epsilon and delta to hold the answer to. Defaults rise to the operator's floors."""
@@ -77,6 +79,12 @@ class Query(Generic[R]):
             dumps(fields | {"epsilon": epsilon, "delta": delta, "index": self.index.fingerprint})[:-1]
         )
 
+    def close_answer(self) -> None:
+        """End the whole answer, with its warnings if it has any."""
+        if self.warnings:
+            self.out.write(b',"warnings":' + dumps(self.warnings))
+        self.out.write(b"}")
+
     def observe(self, result: Any, queries: int = 1) -> None:
         metrics = self.service.metrics
         metrics.share_read.labels(self.route).observe(result.work.share_read)
@@ -96,10 +104,11 @@ class Query(Generic[R]):
         _, delta = accuracy
         self.open_answer(*accuracy)
         if not isinstance(self.request, BatchRequest):
-            result = ask(self.vectors[0], delta)
+            with collect_warnings(self.warnings):
+                result = ask(self.vectors[0], delta)
             self.observe(result)
             yield from write(result, lambda field: field)
-            self.out.write(b"}")
+            self.close_answer()
             return
         self.out.write(b',"results":[')
         total = len(self.vectors)
@@ -109,7 +118,8 @@ class Query(Generic[R]):
         while start < total:
             rows = max(1, min(rows, most_rows, total - start))
             began = time.perf_counter()
-            result = ask(self.vectors[start : start + rows], delta * rows / total)
+            with collect_warnings(self.warnings):
+                result = ask(self.vectors[start : start + rows], delta * rows / total)
             seconds = time.perf_counter() - began
             self.observe(result, rows)
             for row in range(rows):
@@ -120,7 +130,8 @@ class Query(Generic[R]):
             yield
             start += rows
             rows = int(rows * min(4, _SLICE_SECONDS / max(seconds, 1e-6)))
-        self.out.write(b"]}")
+        self.out.write(b"]")
+        self.close_answer()
 
 
 def _count_values(condition: object) -> int:
@@ -145,9 +156,10 @@ def run_query(
     with service.indexes.lease() as index:
         out.reserve(len(body) + 4 * len(items) * index.dimension)
         vectors = np.empty((len(items), index.dimension), np.float32)
+        order = column_order(request.columns, index.columns)
         for row, item in enumerate(items):
             name = f"vectors[{row}]" if isinstance(request, BatchRequest) else "vector"
-            vectors[row] = index.vector(item) if by_id else read_vector(item, name, index.dimension)
+            vectors[row] = index.vector(item) if by_id else read_vector(item, name, index.dimension)[order]
             # The index would name the row within a slice, not within the batch.
             if index.metric == "cosine" and not vectors[row].any():
                 raise invalid(f"{name} is all zeros, which has no direction and so no cosine distance")

@@ -17,7 +17,8 @@ _VALUE = {"type": ["string", "number", "boolean", "null"]}
 _BOUND = {"type": ["string", "number"]}
 _OPERATORS = {
     "type": "object",
-    "properties": {"in": {"type": "array", "items": _VALUE}}
+    "properties": {"ne": _VALUE}
+    | {key: {"type": "array", "items": _VALUE} for key in ("in", "not_in")}
     | dict.fromkeys(("gt", "gte", "lt", "lte"), _BOUND),
     "additionalProperties": False,
     "minProperties": 1,
@@ -29,7 +30,7 @@ Condition = Annotated[Any, WithJsonSchema({"anyOf": [_VALUE, _OPERATORS]})]
 
 Filter = Annotated[
     dict[str, Condition] | None,
-    Field(description='`{"field": value}`, `{"field": {"in": [...]}}` or `{"field": {"gte": a, "lt": b}}`.'),
+    Field(description='`{"field": value}`, or operators as in `{"field": {"gte": a, "not_in": [b, c]}}`.'),
 ]
 Kernel = Literal["gaussian", "exponential", "epanechnikov"]
 Bandwidth = Annotated[float, Field(gt=0, description="The kernel's scale, in units of distance.")]
@@ -48,6 +49,9 @@ class QueryRequest(BaseModel):
     )
     delta: float | None = Field(
         None, gt=0, lt=1, description="Chance that the whole answer misses its bounds. Default: the index's."
+    )
+    columns: list[str] | None = Field(
+        None, fail_fast=True, description="The index's column names, in the order of each vector's numbers."
     )
 
 

@@ -12,6 +12,9 @@ class Answer(BaseModel):
     epsilon: float = Field(description="The relative error that this answer was held to.")
     delta: float = Field(description="The most that the chance can be that it misses its bounds.")
     index: Fingerprint
+    warnings: list[str] = Field(
+        default_factory=list, description="Likely mistakes in the query. Absent when empty."
+    )
 
 
 class DistancesAnswer(Answer):
@@ -82,6 +85,7 @@ class IndexAnswer(BaseModel):
     delta: float
     guarantee: Literal["proved", "asymptotic", "empirical"]
     fields: list[str] = Field(description="The names of the metadata fields.")
+    columns: list[str] | None = Field(None, description="The dimensions' names, if the input named them.")
     shards: int
     index: Fingerprint
     limits: Limits

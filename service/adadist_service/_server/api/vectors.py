@@ -1,11 +1,14 @@
 """A query vector, from a list of numbers or base64 to checked float32. No message repeats its values."""
 
 import base64
+from collections.abc import Sequence
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from adadist.readers.schema.column_names import matched
+from adadist.readers.table.base import listed
 from adadist_service._server.api.body import UnparsedVector
 from adadist_service._server.problems import invalid, malformed
 
@@ -27,6 +30,19 @@ def read_vector(value: object, name: str, dimension: int) -> NDArray[np.float32]
     if not finite.all():
         raise invalid(f"{name}[{finite.argmin()}] is NaN, infinite or beyond float32's range of 3.4e38")
     return vector
+
+
+def column_order(given: Sequence[str] | None, columns: Sequence[str] | None) -> list[int] | slice:
+    """Selects a vector's numbers, which are in the order `given`, in the order of the index's columns."""
+    if given is None:
+        return slice(None)
+    if columns is None:
+        raise invalid("this index was not built from named columns; leave columns out")
+    names = matched(columns, given)
+    if names is None or len(given) != len(columns):
+        raise invalid(f"columns must name each of the index's columns once: {listed(columns)}")
+    positions = {name: position for position, name in enumerate(given)}
+    return [positions[name] for name in names]
 
 
 def _check_length(length: int, name: str, dimension: int) -> None:
