@@ -143,12 +143,13 @@ def test_several_arrays_need_a_choice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ids", "message"), [(IDS[1:], "has shape"), (np.array(IDS, object), "never loaded")]
+    ("ids", "id_column", "message"),
+    [(IDS[1:], None, "has shape"), (np.array(IDS, object), "ids", "never loaded")],
 )
-def test_unusable_ids_in_an_archive_are_not_passed_over(tmp_path, ids, message):
+def test_unusable_ids_in_an_archive_are_not_passed_over(tmp_path, ids, id_column, message):
     np.savez(tmp_path / "a.npz", vectors=X, ids=ids)
     with pytest.raises(InputError, match=message):
-        read(tmp_path / "a.npz")
+        read(tmp_path / "a.npz", id_column=id_column)
 
 
 @pytest.mark.parametrize(
@@ -156,7 +157,7 @@ def test_unusable_ids_in_an_archive_are_not_passed_over(tmp_path, ids, message):
     [
         ("a.npy", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("a.pkl", pickle.dumps([[1.0]]), "pickle"),
-        ("a.xls", b"\xd0\xcf\x11\xe0" + bytes(20), "as CSV"),
+        ("a.xls", b"\xd0\xcf\x11\xe0" + bytes(20), "damaged"),
         ("a.dat", bytes(range(256)), "--format"),
         ("a.csv", b"", "empty"),
         ("a.csv", b"\n\n", "empty"),
@@ -173,7 +174,7 @@ def test_a_format_can_be_stated(tmp_path):
     content = written(tmp_path, "a.fbin").read_bytes()
     np.testing.assert_array_equal(load(tmp_path / "base.dat", content, format="fbin").vectors, X)
     with pytest.raises(InputError, match="unknown format"):
-        read(tmp_path / "base.dat", format="xlsx")
+        read(tmp_path / "base.dat", format="docx")
 
 
 @pytest.mark.parametrize(

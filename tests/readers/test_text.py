@@ -161,7 +161,7 @@ def test_a_title_above_a_table_without_a_header(tmp_path):
 
 def test_a_column_of_numbers_and_text_is_pointed_out(tmp_path):
     with pytest.warns(InputWarning, match="'b' mixes numbers and text"):
-        load(tmp_path / "a.csv", "a,b\n0.5,low\n1.5,0.5\n2.5,high\n")
+        load(tmp_path / "a.csv", "a,c,b\n0.5,1.5,low\n1.5,2.5,0.5\n2.5,0.5,high\n")
 
 
 def test_a_totals_row_is_pointed_out(tmp_path):
