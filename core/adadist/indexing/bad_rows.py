@@ -20,8 +20,8 @@ def without_bad_rows(dataset: Dataset, cosine: bool, progress: Progress) -> Data
     seen: set[str] = set()
     count = 0
     for block in lenient.blocks():
-        finite = np.isfinite(block.vectors).all(axis=1).tolist()
-        nonzero = block.vectors.any(axis=1).tolist()
+        finite = np.asarray(np.isfinite(block.vectors).all(axis=1))
+        nonzero = np.asarray(block.vectors.any(axis=1))
         for row, row_id in enumerate(block.ids or [None] * len(finite)):
             if not finite[row]:
                 bad.setdefault("a missing, NaN or infinite number", []).append(count + row)

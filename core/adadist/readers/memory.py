@@ -118,7 +118,7 @@ def _one_a_row(values: Any, count: int, subject: str) -> Any:
     if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
         raise InputError(f"{subject} must be a list with one value a row, not {type(values).__name__}")
     if hasattr(values, "to_pylist"):
-        values = np.asarray(values) if str(values.type) == "float" else values.to_pylist()
+        values = np.asarray(values) if str(getattr(values, "type", "")) == "float" else values.to_pylist()
     elif hasattr(values, "to_list"):
         values = series_values(values)
     elif not isinstance(values, list | tuple | range | np.ndarray):

@@ -123,7 +123,7 @@ def _encode(body: Mapping[str, Any]) -> bytes:
             return float(value)
         if isinstance(value, Mapping):
             return dict(value)
-        if isinstance(value, Iterable) and not isinstance(value, bytes) and getattr(value, "ndim", 1):
+        if isinstance(value, Iterable) and not isinstance(value, bytes) and getattr(value, "ndim", 1) != 0:
             return list(value)
         return plain(value)
 

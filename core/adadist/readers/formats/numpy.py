@@ -23,6 +23,8 @@ from adadist.readers.formats.source import Source
 from adadist.readers.schema import column_names
 from adadist.readers.table.base import Options, Table
 
+_SMALL_BYTES = 1 << 16
+
 
 class _PickledError(InputError):
     pass
@@ -91,15 +93,27 @@ def open_npy(source: Source, options: Options) -> Table:
     )
 
 
+def _member(source: Source, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Source:
+    """Small members are read at once: opening the archive again for each of many takes quadratic time."""
+    name = f"{source.name} ({entry.filename.removesuffix('.npy')!r})"
+    if entry.file_size <= _SMALL_BYTES and entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        return Source(source.path, name, content=archive.read(entry))
+    return replace(source, name=name, member=entry.filename)
+
+
 def open_npz(source: Source, options: Options) -> Table:
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
-        members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
+        members = {
+            entry.filename.removesuffix(".npy"): _member(source, archive, entry)
+            for entry in archive.infolist()
+            if entry.filename.endswith(".npy")
+        }
     if {"format", "shape", "data"} <= members.keys():
         return unnamed_array_table(source.name, "SciPy sparse .npz", _sparse(source))
     arrays = {}
     for key, member in members.items():
         try:
-            arrays[key] = _stored(replace(source, name=f"{source.name} ({key!r})", member=member))
+            arrays[key] = _stored(member)
         except _PickledError as error:
             is_id = key == options.id_column
             is_vector = key == options.vector_column or (

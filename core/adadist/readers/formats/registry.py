@@ -43,7 +43,7 @@ _ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "glove": "word2vec"
 _ALIASES |= {"h5": "hdf5", "feather": "arrow", "ipc": "arrow", "arrows": "arrow", "pq": "parquet"}
 _ALIASES |= {"svm": "libsvm", "svmlight": "libsvm", **dict.fromkeys(("xls", "xlsm", "xlsb", "ods"), "xlsx")}
 _HDF5 = b"\x89HDF\r\n"
-_FAISS = re.compile(rb"I(?:x[A-Z0-9][A-Za-z0-9]|w[A-Z][A-Za-z]|HN[a-z2]|B[a-zA-Z]{2}).{2}\0\0", re.DOTALL)
+_FAISS = re.compile(rb"I(?:x[A-Z0-9][A-Za-z0-9]|w[A-Z][A-Za-z]|HN[a-z2]).{2}\0\0", re.DOTALL)
 # Comments and rows of zeros, then a label and index:value pairs.
 _LIBSVM = re.compile(
     r"(?:(?:#.*|[-+.\d]+[ \r]*)\n)*[-+.,\deE]+(?:[ \t]+(?:\d+|qid):[-+.\deE]+)+[ \t\r]*(?:[#\n]|[\d:]*$)"
@@ -63,6 +63,10 @@ _PICKLE = (
 _UNSUPPORTED = {
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run: git lfs pull",
     b"\xba\x16\x4f\x2f": "is a fastText model. Use its .vec export, or: fasttext print-word-vectors",
+    **dict.fromkeys(
+        (b"IBxF", b"IBMp", b"IBM2", b"IBHf", b"IBwF"),
+        "is a binary FAISS index. Save numpy.unpackbits of its codes, and build with --metric l1",
+    ),
     b"GGUF": "is a GGUF model. Save the tensor of embeddings with numpy.save",
     b"ORC\x0a": "is an ORC file. Export it as Parquet",
     b"Obj\x01": "is an Avro file. Export it as Parquet or JSON Lines",

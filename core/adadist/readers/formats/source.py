@@ -24,7 +24,7 @@ _OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.ope
 class Source:
     """`name` is the path as the user typed it; `member` is a file inside a zip archive.
 
-    `content` stands in for the file's bytes, where they were converted from another format.
+    `content` stands in for the file's bytes, where they were unpacked or converted already.
     """
 
     path: Path
@@ -50,7 +50,7 @@ class Source:
 
     @property
     def is_plain(self) -> bool:
-        return self.compression is None and self.member is None
+        return self.compression is None and self.member is None and self.content is None
 
     @property
     def suffix(self) -> str:

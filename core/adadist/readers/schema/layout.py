@@ -13,6 +13,7 @@ from adadist.readers.table.number_text import vector_in_text
 from adadist.readers.table.vectors import is_number
 
 _LONGEST_METADATA_LIST = 32
+_ROWS_TRIED = 9
 
 
 def choose_layout(table: Table, options: Options) -> Layout:
@@ -77,9 +78,11 @@ def _as_list_if_named(column: Column, options: Options) -> Column:
     """Text such as "1 2 3" is a vector only in a column that is said to hold vectors."""
     is_named = column_names.mentions_vector(column.name) or column.name == options.vector_column
     if is_named and column.kind == "other" and column.sample and isinstance(column.sample[0], str):
-        first = vector_in_text(column.sample[0])
-        if len(first) > 1 and not np.isnan(first).any():
-            return Column(column.name, "list", [first])
+        rows = [vector_in_text(str(text)) for text in column.sample[:_ROWS_TRIED]]
+        readable = [row for row in rows if len(row) > 1 and not np.isnan(row).any()]
+        # Most, not one: now and then a hash is also base64 of plausible numbers.
+        if 2 * len(readable) > len(rows):
+            return Column(column.name, "list", readable)
     return column
 
 
