@@ -1,7 +1,6 @@
 """`python -m loadtest`."""
 
 import importlib.util
-import os
 import signal
 import sys
 import tempfile
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adadist import AdadistError, MissingExtraError
+from adadist.common.resources import usable_cores
 from loadtest import summary, verdict
 from loadtest.options import parse
 from loadtest.phase import Phase, Result
@@ -40,7 +40,7 @@ def main() -> int:
     count, dimension = truth.vectors.shape
     parts = [
         f"{count:,} × {dimension:,} vectors, {truth.metric}, ε = {truth.epsilon:g}; "
-        f"server and generator on the same {os.cpu_count()} cores.\n",
+        f"server and generator on the same {usable_cores()} cores.\n",
         summary.phases_table(results),
         summary.requests_table(results[min(1, len(results) - 1)]),
         "".join(f"- FAILED, {failure}\n" for failure in failures) or "Passed.\n",

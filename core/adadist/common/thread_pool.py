@@ -7,14 +7,11 @@ from threading import get_ident
 from typing import TypeVar
 
 from adadist.common import checks
+from adadist.common.resources import usable_cores
 
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 4_000_000  # coordinates; for less, waking a thread takes longer than it saves
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ThreadPool:

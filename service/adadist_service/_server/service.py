@@ -1,6 +1,6 @@
 """The state that all requests share."""
 
-from adadist.common.thread_pool import usable_cores
+from adadist.common.resources import usable_cores
 from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.admission.quota import Quota
 from adadist_service._server.admission.rate_limit import RateLimit

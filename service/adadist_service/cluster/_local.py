@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import LocalCluster, Security, Worker
+
+from adadist.common.resources import usable_cores
 
 _SETTINGS = {
     "distributed.scheduler.http.routes": [],
@@ -39,7 +40,7 @@ def local_cluster(workers: int, threads: int | None, security: Security) -> Iter
         with dask.config.set(_SETTINGS):
             cluster: Any = LocalCluster(
                 n_workers=workers,
-                threads_per_worker=threads or max(1, CPU_COUNT // workers),
+                threads_per_worker=threads or max(1, usable_cores() // workers),
                 processes=True,
                 host="127.0.0.1",
                 protocol="tls" if wants_tls(security) else "tcp",
