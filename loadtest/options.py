@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
 
 
@@ -12,17 +13,17 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
         "an unexpected status or too few requests. ADADIST_* variables configure the server it starts.",
     )
     add = parser.add_argument
-    add("--data", type=Path, nargs="+", metavar="FILE", help="vectors to index (default: generated)")
-    add("--queries", type=Path, metavar="FILE", help="queries (default: near stored points)")
+    add("--data", type=_path, nargs="+", metavar="FILE", help="vectors to index (default: generated)")
+    add("--queries", type=_path, metavar="FILE", help="queries (default: near stored points)")
     add("--metric", help="the metric of the index it builds (default: l2)")
     add("--seconds", type=_positive, help="length of the run (default: 30; with --overload 300)")
     add("--rate", type=_positive, help="requests offered a second (default: as many as are answered)")
     add("--swap-every", type=_positive, metavar="SECONDS", help="swap the index under load, by SIGHUP")
     add("--overload", action="store_true", help="find the capacity, then offer half of it, then twice it")
     add("--min-requests", type=int, default=100, metavar="N", help="right answers needed (default: 100)")
-    add("--reports", type=Path, default=Path("reports"), metavar="DIR", help="default: reports")
+    add("--reports", type=_path, default=Path("reports"), metavar="DIR", help="default: reports")
     add("--port", type=int, help="test the server already running on this port of 127.0.0.1")
-    add("--index", type=Path, metavar="DIR", help="with --port: the index it serves, read for the truth")
+    add("--index", type=_path, metavar="DIR", help="with --port: the index it serves, read for the truth")
     options = parser.parse_args(arguments)
 
     if (options.port is None) != (options.index is None):
@@ -37,6 +38,10 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     if options.overload:
         options.swap_every = options.swap_every or min(20, options.seconds / 4)
     return options
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))
 
 
 def _positive(text: str) -> float:

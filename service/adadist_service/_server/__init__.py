@@ -14,6 +14,7 @@
 A query passes through, in order:
 
     http.connection     deadlines and caps on sockets and headers
+    http.proxy          the client's address and the path prefix, behind a proxy
     http.middleware     request id, key, rate limit, errors, metrics, log line
     http.exchange       a place in the queue, the body, and later the answer's bytes
     runtime.scheduler   worker threads, on which clients take turns step by step

@@ -6,6 +6,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Route
 
 from adadist import ShardUnavailableError
@@ -17,6 +18,7 @@ from adadist_service._server.api.requests import explain
 from adadist_service._server.api.routes import add_routes
 from adadist_service._server.http.exchange import Exchange
 from adadist_service._server.http.middleware import STATIC_PATH, RequestMiddleware
+from adadist_service._server.http.proxy import ForwardedForMiddleware, RootPathMiddleware
 from adadist_service._server.problems import Problem
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
@@ -40,14 +42,35 @@ def create_app(service: Service) -> FastAPI:
     app.router.routes[:] = [r for r in app.routes if getattr(r, "path", None) != app.openapi_url]
     app.add_route("/openapi.json", _LiveDocument(service).respond, include_in_schema=False)
     add_routes(app.router)
+    _add_middleware(app, service)
+    return app
+
+
+def _add_middleware(app: FastAPI, service: Service) -> None:
+    """Each one wraps those added before it."""
+    settings = service.settings
     paths = frozenset(route.path for route in app.routes if isinstance(route, Route))
     app.add_middleware(RequestMiddleware, service=service, paths=paths)
-    return app
+    if settings.origins:
+        # Outside the key check: a preflight carries no key, and a page must be able to read a refusal.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=["retry-after", "x-request-id"],
+        )
+    if settings.prefix:
+        app.add_middleware(RootPathMiddleware, prefix=settings.prefix)
+    if settings.trusted_proxies:
+        app.add_middleware(ForwardedForMiddleware, proxies=settings.trusted_proxies)
 
 
 async def _routing_error(request: Request, error: HTTPException) -> Response:
     if error.status_code == 405:
         allowed = (error.headers or {}).get("Allow", "GET")
+        if "GET" in allowed and "HEAD" not in allowed:
+            allowed += ", HEAD"
         raise Problem(405, "wrong_method", f"this route takes {allowed}", {"allow": allowed})
     raise Problem(error.status_code, "unknown_route", "no such route; /docs lists them")
 
@@ -76,6 +99,9 @@ class _LiveDocument:
                 try:
                     values = yield from example_values(index, service.keys.required, service.settings.max_k)
                 except ShardUnavailableError:
-                    return deque([dumps(document(ExampleValues(index.dimension, id=None)))])
-                self._made = (index.fingerprint, dumps(document(values)))
+                    return deque([self._text(ExampleValues(index.dimension, id=None))])
+                self._made = (index.fingerprint, self._text(values))
         return deque([self._made[1]])
+
+    def _text(self, values: ExampleValues) -> bytes:
+        return dumps(document(values, self._service.settings.prefix))

@@ -45,8 +45,7 @@ def run_server(
     # uvicorn raises the signal again when it has drained; unwinding then closes the cluster.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
-    keys = ApiKeys(settings.api_key_file)
-    _check_proxies(settings.trusted_proxies)
+    keys = ApiKeys(_expand_home(settings.api_key_file) if settings.api_key_file else None)
     _allow_open_files(settings.max_connections)
 
     with contextlib.ExitStack() as stack:
@@ -56,7 +55,7 @@ def run_server(
             from adadist_service.cluster import Cluster
 
             cluster = stack.enter_context(Cluster(settings.cluster, threads=settings.threads))
-        service = Service(settings, keys, IndexHolder(path, settings.threads, cluster))
+        service = Service(settings, keys, IndexHolder(_expand_home(path), settings.threads, cluster))
         threading.Thread(target=_reload_on, args=(hangups, service), name="reload", daemon=True).start()
         server = _Server(service, on_ready)
         with _explain_listen_errors(settings):
@@ -79,8 +78,7 @@ class _Server(uvicorn.Server):
             server_header=False,
             workers=1,
             backlog=_BACKLOG,
-            proxy_headers=bool(settings.trusted_proxies),
-            forwarded_allow_ips=settings.trusted_proxies or "",
+            proxy_headers=False,  # see http/proxy.py
             timeout_keep_alive=settings.keep_alive,
             timeout_lame_duck=settings.lame_duck,
             timeout_graceful_shutdown=settings.drain_timeout,
@@ -97,6 +95,9 @@ class _Server(uvicorn.Server):
         if exposed(host, self._service.keys.required):
             message = f"anyone who reaches {url} can query it and recover its vectors; set ADADIST_API_KEY"
             log("no_api_key", logging.WARNING, message=message)
+        elif "*" in self._service.settings.origins and not self._service.keys.required:
+            message = f"any web page can query {url} and recover its vectors; set ADADIST_API_KEY"
+            log("no_api_key", logging.WARNING, message=message)
         log("ready", url=url, pid=os.getpid(), **_describe(self._service.indexes.current))
         if self._on_ready:
             self._on_ready(url, self._service)
@@ -111,6 +112,11 @@ class _Server(uvicorn.Server):
 def exposed(address: str, keyed: bool) -> bool:
     """Whether other machines can query a server at this address without a key."""
     return not keyed and not ipaddress.ip_address(address).is_loopback
+
+
+def _expand_home(path: Path) -> Path:
+    """No shell expands `~` in a unit file or a `.env` file. `Path.expanduser` raises for an unknown user."""
+    return Path(os.path.expanduser(path))
 
 
 def _describe(index: Index) -> dict[str, Any]:
@@ -165,14 +171,6 @@ def _bind(settings: Settings) -> Iterator[socket.socket]:
         with _explain_listen_errors(settings):
             listener.bind(address)
         yield listener
-
-
-def _check_proxies(proxies: str | None) -> None:
-    for entry in proxies.split(",") if proxies and proxies != "*" else ():
-        try:
-            ipaddress.ip_network(entry.strip())
-        except ValueError:
-            raise InputError(f"--trusted-proxies holds {entry!r}; give addresses or networks, or *") from None
 
 
 def _allow_open_files(connections: int) -> None:

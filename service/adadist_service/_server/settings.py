@@ -1,6 +1,8 @@
 """Everything an operator can set. Each field is an option of `serve` and an ADADIST_* variable."""
 
+import ipaddress
 import math
+import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,10 @@ from typing import Any
 from adadist import InputError
 
 _LOG_LEVELS = ("debug", "info", "warning", "error")
+# Under a prefix that began like a route, a path with the prefix could not be told from one without.
+_ROUTE_STARTS = ("/v1", "/docs", "/openapi.json", "/metrics", "/healthz", "/readyz")
+_PREFIX = re.compile(r"(/[\w~-][\w.~-]*)*", re.ASCII)
+_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?")
 
 
 def _setting(default: Any, help: str, least: float | None = None, below: float = math.inf) -> Any:
@@ -22,7 +28,7 @@ def option_name(setting: str) -> str:
 class Settings:
     host: str = _setting("127.0.0.1", "Address to listen on.")
     port: int = _setting(8000, "Port to listen on; 0 takes a free one.", 0, 65536)
-    threads: int | None = _setting(None, "Threads that scan the index. Default: one a core.", 1, 4096)
+    threads: int | None = _setting(None, "Threads that scan the index. Default: one a usable core.", 1, 4096)
     concurrency: int | None = _setting(
         None, "Queries computed at once. Default: as --threads, at least 2; 8 with --cluster.", 1, 4096
     )
@@ -48,6 +54,10 @@ class Settings:
     trusted_proxies: str | None = _setting(
         None, "Addresses or networks, comma-separated, whose X-Forwarded-For names the client."
     )
+    root_path: str | None = _setting(None, "Path prefix under which a proxy publishes the server.")
+    cors_origins: str | None = _setting(
+        None, "Origins, comma-separated, whose web pages may call the server; * is any."
+    )
 
     header_timeout: float = _setting(10.0, "Seconds for a request's headers to arrive.", 0.01)
     body_timeout: float = _setting(30.0, "Seconds for a request's body to arrive.", 0.01)
@@ -67,6 +77,20 @@ class Settings:
                 raise InputError(f"{option_name(spec.name)} is {value}; it must be at least {least:g}{upper}")
         if self.log_level.lower() not in _LOG_LEVELS:
             raise InputError(f"--log-level is {self.log_level!r}; choose one of {', '.join(_LOG_LEVELS)}")
+        _check_proxies(self.trusted_proxies)
+        _check_prefix(self.prefix)
+        _check_origins(self.origins)
+
+    @property
+    def prefix(self) -> str:
+        """`root_path` with no slash at its end; empty if there is none."""
+        return (self.root_path or "").rstrip("/")
+
+    @property
+    def origins(self) -> list[str]:
+        """`cors_origins`, each as a browser writes it."""
+        entries = self.cors_origins.split(",") if self.cors_origins else []
+        return [_as_browsers_write(entry) for entry in entries]
 
     def limits(self) -> dict[str, float]:
         """What a client needs to know to stay within bounds."""
@@ -82,3 +106,41 @@ class Settings:
             "rate_limit",
         )
         return {name: getattr(self, name) for name in names}
+
+
+def _check_proxies(proxies: str | None) -> None:
+    for entry in proxies.split(",") if proxies and proxies != "*" else ():
+        try:
+            ipaddress.ip_network(entry.strip())
+        except ValueError:
+            raise InputError(
+                f"--trusted-proxies holds {entry!r}; give addresses or networks, such as 10.0.0.0/24"
+            ) from None
+
+
+def _check_prefix(prefix: str) -> None:
+    if not _PREFIX.fullmatch(prefix):
+        raise InputError(
+            f"--root-path is {prefix!r}; give a path such as /vectors, of ASCII letters, digits and - _ . ~"
+        )
+    for start in _ROUTE_STARTS:
+        if f"{prefix}/".startswith(f"{start}/"):
+            raise InputError(
+                f"--root-path begins with {start}, as the server's own routes do; choose another"
+            )
+
+
+def _as_browsers_write(origin: str) -> str:
+    origin = origin.strip().lower().removesuffix("/")
+    for scheme, default_port in (("http:", ":80"), ("https:", ":443")):
+        if origin.startswith(scheme):
+            return origin.removesuffix(default_port)
+    return origin
+
+
+def _check_origins(origins: list[str]) -> None:
+    for origin in origins:
+        if origin != "*" and not _ORIGIN.fullmatch(origin):
+            raise InputError(
+                f"--cors-origins holds {origin!r}; give a scheme and a host, such as https://app.example.com"
+            )

@@ -42,11 +42,15 @@ _NO_EXAMPLE = "\n\n**No metadata field of this index was found to suit this rout
 _REFERENCE = "#/components/schemas/{model}"
 
 
-def document(values: ExampleValues) -> dict[str, Any]:
+def document(values: ExampleValues, prefix: str = "") -> dict[str, Any]:
     router = APIRouter()
     add_routes(router)
     spec = get_openapi(
-        title="adadist", version=adadist.__version__, description=_DESCRIPTION, routes=router.routes
+        title="adadist",
+        version=adadist.__version__,
+        description=_DESCRIPTION,
+        routes=router.routes,
+        servers=[{"url": prefix}] if prefix else None,
     )
 
     models: list[type[BaseModel]] = [ProblemDocument, *(route.request for route in QUERY_ROUTES)]

@@ -181,4 +181,3 @@ def add_routes(router: APIRouter) -> None:
     )
     for path, probe, summary in (("/healthz", _healthz, "Liveness"), ("/readyz", _readyz, "Readiness")):
         get(path, probe, summary, "operations", response_model=responses.Status)
-        router.add_api_route(path, probe, methods=["HEAD"], include_in_schema=False)

@@ -37,7 +37,8 @@ class RequestMiddleware:
         headers = dict(scope["headers"])
         offered_id = headers.get(b"x-request-id", b"")
         request_id = offered_id.decode() if _REQUEST_ID.fullmatch(offered_id) else new_request_id()
-        route = "/docs" if scope["path"].startswith(f"{STATIC_PATH}/") else scope["path"]
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        route = "/docs" if path.startswith(f"{STATIC_PATH}/") else path
         route = route if route in self._paths else "other"
         address = scope["client"][0] if scope.get("client") else ""
         state = scope.setdefault("state", {})
@@ -61,7 +62,7 @@ class RequestMiddleware:
                 state["client"] = client = (self._service.keys.identify(headers), _network(address))
                 if route != "/metrics":
                     self._service.rate_limit.charge(client)
-            await self._app(scope, receive, send_with_headers)
+            await self._app(_head_as_get(scope), receive, send_with_headers)
         except ClientDisconnected:
             status = _CLIENT_CLOSED
         except asyncio.CancelledError:
@@ -109,6 +110,11 @@ class RequestMiddleware:
             ms=round(seconds * 1000, 2),
             code=problem and problem.code,
         )
+
+
+def _head_as_get(scope: Scope) -> Scope:
+    """Every GET route thus takes HEAD. uvicorn's own scope still says HEAD, so it leaves out the body."""
+    return {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
 
 
 def _network(address: str) -> str:

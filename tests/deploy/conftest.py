@@ -1,0 +1,17 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.service.route_checks", "tests.service.wire")
+
+from tests.service.route_checks import make_data  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def data():
+    return make_data()
+
+
+@pytest.fixture(scope="session")
+def folder(data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("deploy") / "index"
+    data.build(path).close()
+    return path
