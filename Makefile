@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo install test lint bench loadtest
+.PHONY: demo install test test-oldest mutants lint bench loadtest
 
 demo: install
 	$(BIN)/adadist demo
@@ -11,6 +12,14 @@ install: $(VENV)/.with-formats
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# With a kernel cache of its own: two versions of Numba would overwrite each other's.
+# Old libraries call what their newer dependencies deprecate, which is no fault here.
+test-oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/pytest -q -W ignore::DeprecationWarning $(ARGS)
+
+mutants: $(VENV)/.with-dev
+	$(BIN)/python -m tests.mutants $(ARGS)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -26,6 +35,14 @@ loadtest: $(VENV)/.with-loadtest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# In two steps, because the test tools have no lower bounds: they are the newest that fit.
+$(OLDEST)/.installed: pyproject.toml | $(VENV)/.with-oldest
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct pyproject.toml \
+		--extra formats --extra plot --extra sklearn --extra cluster > $(OLDEST)/constraints.txt
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraint $(OLDEST)/constraints.txt --editable ".[dev]"
+	touch $@
 
 # One stamp for each extra, so that a target installs only what it needs.
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
