@@ -10,7 +10,7 @@ x-adadist: &adadist
     target: server
     args: &build-args
       BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim-bookworm}
-  init: true
+  init: true  # also passes on a signal sent to process 1
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -22,10 +22,10 @@ x-builder: &builder
   healthcheck: {disable: true}
   volumes:
     - index:/data
-    # Mounted under its own name, which can tell its format.
+    # At a fixed place: a target made from the path could land on /data, or any other folder.
     - type: bind
       source: ${ADADIST_DATA:-/dev/null}
-      target: /input/${ADADIST_DATA:-none}
+      target: /mnt/input
       read_only: true
       bind: {create_host_path: false}
   command:
@@ -33,7 +33,14 @@ x-builder: &builder
     - -fc
     - |
       if [ -z "$$DATA" ]; then exec adadist demo --force $$OUTPUT; fi
-      exec adadist build "$$(realpath -m "/input/$$DATA")" --force $$OPTIONS $$OUTPUT
+      # A link gives a file its name back, which can tell its format.
+      input=/mnt/input
+      if [ ! -d "$$input" ]; then
+        link="$$(mktemp -d)/$${DATA##*/}"
+        ln -s "$$input" "$$link"
+        input=$$link
+      fi
+      exec adadist build "$$input" --force $$OPTIONS $$OUTPUT
 
 x-input: &input
   DATA: ${ADADIST_DATA:-}

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 SCRIPTS = sysconfig.get_path("scripts")
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
+OUTPUT = ["--out", "/data/index"]
 
 
 def run(*command, **options):
@@ -63,20 +64,38 @@ def test_dask_is_on_a_closed_network():
     assert SERVICES["scheduler"]["networks"] == SERVICES["worker"]["networks"] == ["dask"]
 
 
-@pytest.mark.parametrize(
-    ("data", "options", "expected"),
-    [
-        ("", "--metric l1", ["demo", "--force"]),
-        ("./my $data; x.csv", "", ["build", "/input/my $data; x.csv", "--force"]),
-        ("../x.fvecs", "", ["build", "/x.fvecs", "--force"]),
-        ("/srv/x.csv", "--vector-column *", ["build", "/input/srv/x.csv", "--force", "--vector-column", "*"]),
-    ],
-)
-def test_index_service_passes_on_the_users_file(tmp_path, data, options, expected):
+def test_no_variable_decides_where_a_volume_is_mounted():
+    for service in SERVICES.values():
+        for volume in service.get("volumes", ()):
+            assert "$" not in (volume if isinstance(volume, str) else volume["target"])
+
+
+def index_command(tmp_path, mounted, data, options=""):
+    """The arguments that the `index` service gives adadist, with `mounted` in place of its bind mount."""
     echo = tmp_path / "adadist"
     echo.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     echo.chmod(0o755)
     service = SERVICES["index"]
-    env = service["environment"] | {"DATA": data, "OPTIONS": options, "PATH": f"{tmp_path}:{os.defpath}"}
-    arguments = run(*(part.replace("$$", "$") for part in service["command"]), env=env).splitlines()
-    assert arguments == [*expected, "--out", "/data/index"]
+    _, bind = service["volumes"]
+    command = [part.replace("$$", "$").replace(bind["target"], str(mounted)) for part in service["command"]]
+    env = {"DATA": data, "OPTIONS": options, "PATH": f"{tmp_path}:{os.defpath}", "TMPDIR": str(tmp_path)}
+    return run(*command, env=service["environment"] | env).splitlines()
+
+
+def test_index_service_builds_the_demo_when_given_no_data(tmp_path):
+    assert index_command(tmp_path, os.devnull, "", "--metric l1") == ["demo", "--force", *OUTPUT]
+
+
+@pytest.mark.parametrize("data", ["../data", ".", "/srv/vectors/"])
+def test_index_service_passes_on_a_folder_and_the_options(tmp_path, data):
+    arguments = index_command(tmp_path, tmp_path, data, "--vector-column *")
+    assert arguments == ["build", str(tmp_path), "--force", "--vector-column", "*", *OUTPUT]
+
+
+@pytest.mark.parametrize("data", ["./my $data; x.fvecs", "../../data/x.fvecs", "~/-x.fvecs"])
+def test_index_service_passes_on_a_file_under_its_own_name(tmp_path, data):
+    (mounted := tmp_path / "input").touch()
+    command, path, *options = index_command(tmp_path, mounted, data)
+    assert (command, options) == ("build", ["--force", *OUTPUT])
+    assert Path(path).name == Path(data).name
+    assert Path(path).samefile(mounted)
