@@ -5,6 +5,7 @@ import time
 
 import psutil
 
+from adadist_service.cluster import Cluster
 from tests.cluster.certificates import tls_environment
 from tests.cluster.load import under_load
 from tests.cluster.processes import mapped_shards
@@ -64,3 +65,9 @@ def test_tls_settings_apply_and_workers_end_with_a_front_end_that_is_killed(fold
         assert holders(server, folder)
         server.process.kill()
         wait_until(lambda: not alive(children), "the workers to end")
+
+
+def test_a_tilde_is_the_home_folder(folder, data, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder.parent))
+    with Cluster("local:1") as cluster:
+        assert cluster.open(f"~/{folder.name}").count == len(data.ids)

@@ -65,6 +65,7 @@ class Cluster:
 
     def open(self, path: str | os.PathLike[str]) -> Index:
         """Load, verify and warm the shards on the workers, which must see them at the same absolute path."""
+        path = os.path.expanduser(path)
         while True:
             routes = Routes(shard_refs(path))
             index = Index.open(path, runner=_Runner(self._loop, self._router, routes))
