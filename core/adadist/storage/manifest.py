@@ -19,6 +19,7 @@ VERSION = 1
 
 Manifest = dict[str, Any]
 
+_MOST_OPEN = 16  # files at once
 _LFS_POINTER = b"version https://git-lfs"
 _LFS_CURE = "is a Git LFS pointer, not the file itself; run `git lfs pull`"
 _CURE = "copy or build the index again"
@@ -84,7 +85,7 @@ def open_arrays(folder: Path, manifest: Manifest, verify: bool, threads: int) ->
         except OSError as error:
             raise StorageError(f"cannot read {path}: {error.strerror}") from None
 
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(min(threads, _MOST_OPEN)) as pool:
         return dict(zip(entries, pool.map(open_one, entries), strict=True))
 
 

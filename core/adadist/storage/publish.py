@@ -1,61 +1,154 @@
 """Writes an index folder so that a reader sees the old index or the new one, never a mixture.
 
-Each build names its files after a new *generation*, beside the old ones. Renaming the manifest into place
-is the one step that publishes them; only then are older generations deleted.
+Each build names its files after a new *generation*, beside the old ones. It begins with an empty *draft* of its
+manifest, and renaming that draft into place is the one step that publishes the files. Whoever cleans up deletes
+the drafts first, so even where locks fail, a build whose files were deleted cannot publish.
 """
 
+import errno
 import json
 import os
 import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from adadist.common.errors import StorageError
-from adadist.storage.manifest import NAME, Manifest, read_manifest
+from adadist.storage.lock import LOCK_NAME, locked
+from adadist.storage.manifest import NAME, Manifest, read_manifest, shard_folder
+from adadist.storage.mapping import is_mapped
+from adadist.storage.sinks import file_of, size_of
 
 # Only names that a build could have written are ever deleted.
 _ARRAYS = (
     "manifest|vectors|factors|codes|stats|rows|starts|axes|centres?|stretches|units|peaks|projections"
-    r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers)"
+    r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers|order)"
+    "|origin|reflectors|order|norms|boxes"
 )
-_OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.([0-9a-f]{{8}})(?:\.bin)?")
+_OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.(?P<generation>[0-9a-f]{{8}})(?:\.bin)?")
+
+# How SMB, VirtualBox shares and some FUSE file systems say that a folder cannot be synced.
+_CANNOT_SYNC = (errno.EINVAL, errno.EBADF, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 def write_manifest(folder: Path, manifest: Manifest, generation: str) -> None:
-    draft = folder / f"manifest.{generation}.bin"
-    with draft.open("w", encoding="ascii") as file:
-        json.dump({**manifest, "generation": generation}, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
-    _sync_folder(folder)
-    draft.replace(folder / NAME)
-    _sync_folder(folder)
+    """Publish the files of `generation`, if all of them are in place."""
+    draft = _draft(folder, generation)
+    if folder.name.endswith(generation):  # a shard, which the index's own draft speaks for
+        draft.touch()
+    try:
+        _check_files(folder, manifest, generation)
+        with draft.open("r+", encoding="ascii") as file:
+            json.dump({**manifest, "generation": generation}, file, indent=1)
+            file.truncate()
+            file.flush()
+            os.fsync(file.fileno())
+        sync_folder(folder)
+        draft.replace(folder / NAME)
+    except FileNotFoundError:
+        raise _disturbed(folder) from None
+    sync_folder(folder)
 
 
 @contextmanager
 def new_generation(folder: Path, force: bool) -> Iterator[str]:
-    """Claim `folder` for one build, which ends by calling `write_manifest` with the generation yielded."""
+    """Claim `folder` for one build, which ends by calling `write_manifest` with the generation yielded.
+
+    The generation that it replaces stays until the next build: on NFS, deleting a file kills the processes on
+    other machines that have it mapped.
+    """
     if folder.exists() and not folder.is_dir():
         raise StorageError(f"{folder} is a file; an index needs a folder")
-    created, generation = not folder.exists(), secrets.token_hex(4)
+    created = not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
+        _check_target(folder, force)  # before a lock file is left in someone else's folder
+        with locked(folder):
             _check_target(folder, force)
-            _delete_unused(folder, None)  # what a killed build left may be what fills the disk
-            try:
+            delete_unused(folder)  # what earlier builds left may be what fills the disk
+            with drafted(folder) as generation:
                 yield generation
-            finally:
-                _delete_unused(folder, generation)
-                if created:
-                    with suppress(OSError):
-                        folder.rmdir()  # succeeds only if nothing was published
     except OSError as error:
         raise StorageError(f"cannot write the index in {folder}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            if created and {entry.name for entry in folder.iterdir()} <= {LOCK_NAME}:
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def drafted(folder: Path) -> Iterator[str]:
+    """A new generation in a locked folder. Its files are deleted again unless it gets published."""
+    generation = secrets.token_hex(4)
+    _draft(folder, generation).touch()
+    try:
+        yield generation
+    except BaseException:
+        with suppress(StorageError, OSError):
+            if _draft(folder, generation).exists() or generation not in _published(folder):
+                _delete(path for path, own in _own_entries(folder) if own == generation)
+        raise
+
+
+def delete_unused(folder: Path) -> None:
+    """Delete the generations that the manifest does not name, but for files that a reader still has mapped."""
+    entries = _own_entries(folder)
+    _delete(folder.glob(_draft(folder, "?" * 8).name))
+    with suppress(StorageError):  # behind a manifest that we cannot read, anything may be in use
+        published = _published(folder)
+        unused = (path for path, generation in entries if generation not in published)
+        _delete(path for path in unused if not any(map(is_mapped, [path, *path.glob("*")])))
+
+
+def sync_folder(folder: Path) -> None:
+    if sys.platform == "win32":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _draft(folder: Path, generation: str) -> Path:
+    return file_of(folder, "manifest", generation)
+
+
+def _published(folder: Path) -> set[str]:
+    return {read_manifest(folder)["generation"]} if (folder / NAME).exists() else set()
+
+
+def _own_entries(folder: Path) -> list[tuple[Path, str]]:
+    return [(path, own["generation"]) for path in folder.iterdir() if (own := _OWN.fullmatch(path.name))]
+
+
+def _delete(paths: Iterable[Path]) -> None:
+    for path in list(paths):
+        with suppress(OSError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def _check_files(folder: Path, manifest: Manifest, generation: str) -> None:
+    for name, entry in manifest.get("arrays", {}).items():
+        if file_of(folder, name, generation).stat().st_size != size_of(entry):
+            raise _disturbed(folder)
+    for number in range(len(manifest.get("shards", ()))):
+        shard = shard_folder(folder, number, generation)
+        if not (shard / NAME).exists():
+            raise _disturbed(folder)
+        _check_files(shard, read_manifest(shard), generation)
+
+
+def _disturbed(folder: Path) -> StorageError:
+    return StorageError(
+        f"files of this build vanished from {folder}, so it was not published; was another build writing there?"
+    )
 
 
 def _check_target(folder: Path, force: bool) -> None:
@@ -67,47 +160,3 @@ def _check_target(folder: Path, force: bool) -> None:
             )
     elif others := [n for n in names if not (_OWN.fullmatch(n) or n.startswith(".") or n == "lost+found")]:
         raise StorageError(f"{folder} holds {others[0]!r} and is not an index; choose a new or empty folder")
-
-
-def _delete_unused(folder: Path, attempt: str | None) -> None:
-    """Delete every generation but the published one. Behind a manifest we cannot read, only `attempt`."""
-    current, unreadable = None, False
-    if (folder / NAME).exists():
-        try:
-            current = read_manifest(folder)["generation"]
-        except StorageError:
-            unreadable = True
-    for entry in folder.iterdir():
-        own = _OWN.fullmatch(entry.name)
-        if own and (own[1] == attempt if unreadable else own[1] != current):
-            with suppress(OSError):
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StorageError(f"another build is writing {folder}; wait for it to end") from None
-        except OSError:
-            pass  # some network file systems cannot lock a folder
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _sync_folder(folder: Path) -> None:
-    if sys.platform != "win32":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

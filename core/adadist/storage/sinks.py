@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import mmap
 import os
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -10,7 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from adadist.common.arrays import Array
+from adadist.common.arrays import Array, aligned_bytes
+from adadist.storage.mapping import contents
 
 Entry = dict[str, Any]  # dtype, shape and sha256 of one array
 
@@ -31,7 +31,7 @@ def as_array(buffer: Any, entry: Entry) -> Array:
 
 
 def map_array(file: BinaryIO, entry: Entry) -> Array:
-    return as_array(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size_of(entry) else b"", entry)
+    return as_array(contents(file, size_of(entry)), entry)
 
 
 class Sink(ABC):
@@ -70,8 +70,7 @@ class MemorySink(Sink):
     def array(self, name: str) -> Array:
         if name not in self._arrays:
             size, chunks = size_of(self._entries[name]), self._chunks.pop(name)
-            spare = np.empty(size + 64, np.uint8)
-            buffer = spare[-spare.ctypes.data % 64 :][:size]  # kernels read whole cache lines
+            buffer = aligned_bytes(size)
             while chunks:
                 chunk = chunks.pop()
                 buffer[size - len(chunk) : size] = np.frombuffer(chunk, np.uint8)
@@ -92,6 +91,8 @@ class FolderSink(Sink):
 
     def array(self, name: str) -> Array:
         with file_of(self.folder, name, self.generation).open("rb") as file:
+            if file.seek(0, os.SEEK_END) != size_of(self._entries[name]):
+                raise OSError(f"{file.name} was changed by another process")
             return map_array(file, self._entries[name])
 
     def sync(self) -> None:
