@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from adadist.adaptive.copies import copies_for_vectors
 from adadist.audit._attacks import lengths, paper_signs, with_length
 from adadist.audit._foil import PlainSketch
 from adadist.audit._plot import draw
@@ -93,7 +94,7 @@ def run_experiment(
     def others(name: str, subject: Any, vectors: Array | None = None) -> None:
         reports[name] = probe(subject, budget, vectors=vectors, progress=stage(f"{name}: others"), rng=rng)
 
-    def ensemble(size: int, copies: int | None, label: Callable[[int], str]) -> tuple[str, Index]:
+    def ensemble(size: int, copies: int, label: Callable[[int], str]) -> tuple[str, Index]:
         index = Index.build(
             _three_points(np.eye(1, size)[0]), "l2", "ensemble", _EPSILON, _DELTA,
             sketches=copies, progress=stage(f"sketching at d = {size:,}"), rng=rng,
@@ -109,9 +110,9 @@ def run_experiment(
     others("JL", foil, points)
     engines = [figure(*ensemble(dimension, sketches, "ensemble, l = {:,}".format), gaussian_length)[0]]
     # The paper's own l needs 1,004 · d² bytes, so it is tried at a tenth of the dimension.
-    ensemble(
-        dimension // 10, None, lambda copies: f"ensemble, paper's l = {copies:,} at d = {dimension // 10:,}"
-    )
+    small = dimension // 10
+    in_paper = copies_for_vectors(small, 2, _EPSILON, _DELTA)
+    ensemble(small, in_paper, lambda copies: f"ensemble, paper's l = {copies:,} at d = {small:,}")
     for vectors in (points, _padded_points(dimension, rng)):
         name, index = (
             f"sampled, {len(vectors):,} points",

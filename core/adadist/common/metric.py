@@ -9,7 +9,14 @@ import numpy as np
 from adadist.common.arrays import Array
 from adadist.common.errors import InputError
 
+# Scaling to unit length rounds each coordinate, so a cosine distance v also errs by up to the first of these
+# times √v, plus the second.
+DIRECTION_ERROR, NEAR_PARALLEL = 1e-15, 1e-28
+
 _LEAST_P = 0.001
+_ROUNDOFF = 2.0**-53
+_POWER_ERROR = 1e-13  # of `kernels.power`
+_LARGEST_LOG = 750  # of a float64
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,20 @@ class Metric:
     def norm_epsilon(self, epsilon: float) -> float:
         """The relative error in the ℓp norm that keeps the distance within 1 ± epsilon."""
         return math.sqrt(1 + epsilon) - 1 if self.cosine else epsilon
+
+    def rounding(self, dimension: int) -> float:
+        """Bounds the relative error of a distance computed in float64, and of a kernel's argument made from it."""
+        summing = (dimension + 32) * _ROUNDOFF
+        if self.p in (1, 2):
+            return 2 * summing if self.cosine else summing
+        return (summing + _POWER_ERROR) / self.p + _LARGEST_LOG * _ROUNDOFF  # 1 / p is rounded too
+
+    def widened(self, distances: Array, slack: float) -> tuple[Array, Array]:
+        """Bounds on the truth behind computed distances, whose relative error is at most `slack`."""
+        margin = distances * slack
+        if self.cosine:
+            margin += DIRECTION_ERROR * np.sqrt(distances) + NEAR_PARALLEL
+        return np.maximum(distances - margin, 0), distances + margin
 
     def in_range(self, distances: Array) -> Array:
         """Refuse distances that overflowed, which only a very small p can cause."""

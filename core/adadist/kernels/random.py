@@ -7,6 +7,9 @@ import numpy as np
 from adadist.common.arrays import Array
 from adadist.kernels.jit import step
 
+# A seed of b bits cannot back a probability near 2^-b, and NumPy's have 128. Below this, nothing is drawn.
+LEAST_DELTA = 1e-30
+
 _SEED_BYTES = 32
 
 

@@ -43,6 +43,9 @@ class ScanJob:
     count: int  # of points
     collectors: list[Collector] = field(default_factory=list)
 
+    def allowed_rows(self) -> Array:
+        return np.arange(self.count) if self.allowed is None else np.flatnonzero(self.allowed)
+
     def new_collector(self) -> Collector:
         sibling = self.collectors[0] if self.collectors else None
         self.collectors.append(new_collector(self.rule, len(self.queries), self.count, sibling))

@@ -8,15 +8,16 @@ from adadist.adaptive.copies import draw_copies, draws_needed
 from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.settings import Settings
+from adadist.engines.base.exact_scan import scan_exactly
 from adadist.engines.base.protocol import Parameters, Plan, ScanJob
 from adadist.engines.base.refine import QueryContext, finalize_rows
 from adadist.engines.ensemble import estimators
 from adadist.engines.ensemble.estimators import Projected, Stored
-from adadist.engines.ensemble.sizing import sizes
+from adadist.engines.ensemble.sizing import TRUSTED, default_sketches, sizes
 from adadist.kernels.exact import Points
+from adadist.kernels.random import LEAST_DELTA
 
-# How ε is spent: the sketches are trusted to 0.95 ε, and rounding may move their median by 0.02 ε.
-_TRUSTED = 0.95
+# Of ε: how far rounding may move the sketches' median.
 _ROUNDING = 0.02
 
 _IMAGE_VALUES = 1 << 22  # a batch is projected in groups whose images hold about this many numbers
@@ -36,7 +37,7 @@ class EnsembleEngine:
         self.matrix_bytes = sum(
             arrays[name][0].nbytes for name in ("matrices", "buckets", "signs") if name in arrays
         )
-        trusted = _TRUSTED * parameters["sketch_epsilon"]
+        trusted = TRUSTED * parameters["sketch_epsilon"]
         self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
 
     @staticmethod
@@ -44,16 +45,21 @@ class EnsembleEngine:
         chosen, exact = sizes(count, dimension, settings), 4 * count * dimension
         matrix = 5 * dimension if chosen["sketch"] == "countsketch" else 4 * chosen["rows"] * dimension
         each = matrix + 4 * chosen["rows"] * count
-        guarantee = "asymptotic" if chosen["sketches"] >= chosen["paper_sketches"] else "empirical"
+        guarantee = (
+            "asymptotic" if chosen["sketches"] >= default_sketches(dimension, settings) else "empirical"
+        )
         stored = exact + 8 * (count + dimension) + chosen["sketches"] * each
         return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
 
     def scan(self, job: ScanJob) -> None:
+        if job.delta < LEAST_DELTA:
+            scan_exactly(self.points, job, job.allowed_rows())
+            return
         draws = draws_needed(self.count, job.delta)
         collector = job.new_collector()
         exponent = self.metric.norm_exponent
         room = _ROUNDING * self.parameters["sketch_epsilon"]
-        trusted = _TRUSTED * self.parameters["sketch_epsilon"]
+        trusted = TRUSTED * self.parameters["sketch_epsilon"]
         scale = (self.parameters["unit"] / self.parameters["stable_median"]) ** exponent
         for number, projected in enumerate(self._project(job, draws)):
             medians = self._medians(projected, job)

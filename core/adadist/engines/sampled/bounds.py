@@ -55,6 +55,12 @@ def norm_terms(cell: Cell) -> tuple[float, float]:
     return (cell.mass ** (1 / cell.p), cell.unit) if cell.p >= 1.0 else (cell.mass, cell.unit**cell.p)
 
 
+@inline
+def _axes_allowance(cell: Cell, i: int) -> float:
+    """For the rounding of the axes, and the underflow of point i's coordinates along them."""
+    return float(_SKEW * (cell.base[i] + cell.along) + (TINY * cell.unit) ** 2)
+
+
 @step
 def triangle_bounds(cell: Cell, candidates: Candidates) -> None:
     """Begin each interval from the triangle inequality, which reads no codes."""
@@ -67,7 +73,7 @@ def triangle_bounds(cell: Cell, candidates: Candidates) -> None:
         lower = lower if lower > 0 else 0.0
         upper = own + norm + slack
         if cell.p == 2.0:
-            skew = _SKEW * (cell.base[i] + cell.along)
+            skew = _axes_allowance(cell, i)
             lower = lower * lower + cell.base[i] - skew
             upper = upper * upper + cell.base[i] + skew
         candidates.estimate[i] = first_guess(own, norm, cell.p) + cell.base[i]
@@ -95,7 +101,6 @@ def _nibble_pass(codes: Array, cell: Cell, read: Pass, scratch: Scratch, candida
         )
 
     own = math.sqrt(mass)
-    floor = (TINY * unit) ** 2 + _SKEW * cell.along
     norms, scales, peaks = cell.stats[NORM], cell.stats[SCALE], cell.stats[PEAK]
     errors = cell.stats[ERROR if reads_low else COARSE_ERROR]
     lost = math.sqrt(lost * lost + read.omitted * mass)  # the two concern different coordinates
@@ -103,7 +108,7 @@ def _nibble_pass(codes: Array, cell: Cell, read: Pass, scratch: Scratch, candida
         norm, error = norms[i] * unit, errors[i] * unit
         decoded = (norm + error) * (1 + _STORED)
         apart = mass + norm * norm
-        radius = 2 * (own * error + lost * decoded) + _STORED * apart + _SKEW * cell.base[i] + floor
+        radius = 2 * (own * error + lost * decoded) + _STORED * apart + _axes_allowance(cell, i)
         if read.kind == SAMPLE:
             variance = 4 * read.variance * mass * decoded * decoded
             radius += bernstein(variance, 2 * read.deviation * own * unit * peaks[i], read.log_inv_delta)

@@ -15,13 +15,14 @@ from adadist.engines.sampled.cost_model import bytes_per_point
 from adadist.engines.sampled.scan import Task, scan
 from adadist.engines.sampled.tighten import ROUNDS
 from adadist.kernels.exact import Points
-from adadist.kernels.random import fresh_state
+from adadist.kernels.random import LEAST_DELTA, fresh_state
 
 _EVERY_ROW = np.empty(0, np.bool_)
 
 
 def _log_inv_delta(count: int, delta: float) -> float:
-    return math.log(2 * count * ROUNDS) - math.log(delta)
+    """L, by the union bound over the points and their rounds. At infinity no sample is worth drawing."""
+    return math.log(2 * count * ROUNDS / delta) if delta >= LEAST_DELTA else math.inf
 
 
 class SampledEngine:
