@@ -6,6 +6,7 @@ import sys, numpy, adadist
 for metric in sys.argv[2:]:
     vectors = numpy.eye(3)
     adadist.Index.build(vectors, metric, metadata={"label": list("abc")}).warm()
+    adadist.Index.build(numpy.eye(3, 40), metric).warm()
     adadist.Index.build(vectors, metric, "ensemble", 0.5, sketches=1, sketch=sys.argv[1]).warm()
 """
 

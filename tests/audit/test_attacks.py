@@ -9,7 +9,7 @@ from adadist.audit._attacks import correlate
 from adadist.audit._foil import PlainSketch
 from adadist.audit._stored import decode, top_singular_vector
 from adadist.engines.ensemble import estimators
-from adadist.engines.sampled.cells import COARSE_ERROR, ERROR, SLOT, STAT
+from adadist.engines.sampled.columns.cells import COARSE_ERROR, ERROR, SLOT, STAT
 
 
 def test_both_attacks_on_answers_break_a_plain_sketch():

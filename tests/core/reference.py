@@ -1,9 +1,15 @@
 """Float64 truth from SciPy, and the checks that hold answers to it."""
 
+import math
+from unittest import mock
+
+import numba
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from adadist import Index
+from adadist.engines.sampled import method as layouts
+from adadist.engines.sampled.columns import shape
 
 METRICS = ["l2", "l1.5", "l1", "l0.5", "cosine"]
 METHODS = ["sampled", "ensemble"]
@@ -53,3 +59,27 @@ def clustered(rng, count, dimension, clusters=12):
     return (centres[rng.integers(clusters, size=count)] + rng.standard_normal((count, dimension))).astype(
         np.float32
     )
+
+
+def long_truth(vectors, query, metric):
+    """The distances in long double, for checks that float64 is too coarse for."""
+    vectors, query = (np.asarray(a, np.float32).astype(np.longdouble) for a in (vectors, query))
+    if metric == "cosine":
+        vectors, query = (a / np.sqrt((a * a).sum(axis=-1, keepdims=True)) for a in (vectors, query))
+        return ((vectors - query) ** 2).sum(axis=1) / 2
+    p = np.longdouble(float(metric[1:]))
+    return (np.abs(vectors - query) ** p).sum(axis=1) ** (1 / p)
+
+
+def in_columns(vectors, metric="l2", axes=True, **options):
+    """A sampled index in the column layout, which ℓ2 otherwise gets only for very long or very short vectors."""
+    with (
+        mock.patch.object(layouts, "LEAST_BANDED", math.inf),
+        mock.patch.object(shape, "MOST_AXES", shape.MOST_AXES if axes else 0),
+    ):
+        return build(vectors, metric, **options)
+
+
+def compiled(step):
+    """A step that only kernels call, made callable from a test."""
+    return numba.njit(lambda *arguments: step(*arguments))

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 from adadist import Index, InputError
-from tests.core.reference import METHODS, METRICS, build, check_distances, check_neighbors, clustered, truth
+from tests.core.reference import (
+    METHODS,
+    METRICS,
+    build,
+    check_distances,
+    check_neighbors,
+    clustered,
+    in_columns,
+    truth,
+)
 
 
 def one_huge_column(x, rng):
@@ -57,8 +66,15 @@ def check_everything(index, vectors, queries, metric, epsilons=(None,)):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("metric", [*METRICS, "l0.2", "l0.95", "l1.7"])
-def test_sampled_holds_on_any_data(metric, shape):
+@pytest.mark.parametrize(
+    ("metric", "build"),
+    [
+        *((metric, build) for metric in (*METRICS, "l0.2", "l0.95", "l1.7")),
+        ("l2", in_columns),
+        ("cosine", in_columns),
+    ],
+)
+def test_sampled_holds_on_any_data(metric, build, shape):
     rng = np.random.default_rng(0)
     data = SHAPES[shape](rng.standard_normal((203, 1501)), rng)
     vectors, stored = data[:200], data[7].astype(np.float32)
@@ -80,7 +96,7 @@ def test_ensemble_holds_on_any_data(metric, shape):
     assert index.distances(stored).values[7] == 0
 
 
-@pytest.mark.parametrize(("count", "dimension"), [(1, 1), (1, 300), (2, 2), (300, 1), (129, 33)])
+@pytest.mark.parametrize(("count", "dimension"), [(1, 1), (1, 300), (2, 2), (300, 1), (129, 33), (17, 129)])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("metric", METRICS)
 def test_small_shapes_and_k_above_n(metric, method, count, dimension):
@@ -92,8 +108,8 @@ def test_small_shapes_and_k_above_n(metric, method, count, dimension):
 
 
 @pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("metric", METRICS)
-def test_many_cells_threads_and_batches(metric, threads, tmp_path):
+@pytest.mark.parametrize(("metric", "build"), [*((metric, build) for metric in METRICS), ("l2", in_columns)])
+def test_many_cells_threads_and_batches(metric, build, threads, tmp_path):
     data = clustered(np.random.default_rng(0), 12_020, 1100)
     vectors, queries = data[20:], data[:20]
     build(vectors, metric, path=tmp_path)
@@ -125,6 +141,24 @@ def test_cells_that_codes_cannot_resolve_are_scanned_once(metric, threads, tmp_p
         == index.search(vectors[5], 4).rows.tolist()
         == np.flatnonzero(expected == 0)[:4].tolist()
     )
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("build", [build, in_columns])
+def test_batches_filters_and_counts_where_every_code_is_needed(build, threads, tmp_path):
+    data = np.random.default_rng(0).standard_normal((13_040, 2000), np.float32)
+    vectors, queries = data[40:], data[:40]
+    build(vectors, path=tmp_path, metadata={"odd": np.arange(13_000) % 2})
+    index, expected = Index.open(tmp_path, threads), truth(vectors, queries, "l2")
+    check_neighbors(index.search(queries), expected, 10)
+    check_neighbors(
+        index.search(queries, filter={"odd": 1}), np.where(np.arange(13_000) % 2, expected, np.inf), 10
+    )
+    check_distances(index.distances(queries[:5], 0.02), expected[:5])
+    for radius in np.quantile(expected, [0.001, 0.5]):
+        for chosen, limit in ((slice(0, 1), 0), (slice(0, 1), 7), (slice(0, 9), 7)):
+            counts = (expected[chosen] <= radius).sum(axis=1)
+            assert index.radius(queries[chosen], radius, limit).count.tolist() == counts.tolist()
 
 
 @pytest.mark.parametrize("method", METHODS)

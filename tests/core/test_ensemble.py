@@ -27,9 +27,10 @@ def test_draws_are_the_least_that_suffice(count, delta):
 
 
 def test_guarantee_follows_the_number_of_sketches():
-    assert plan(10, 100, "l2", "ensemble").parameters["sketches"] == 114
-    assert plan(10, 100, "l1", "ensemble").parameters["sketches"] == 787
-    guarantees = [plan(10, 100, "l2", "ensemble", sketches=count).guarantee for count in (None, 114, 113)]
+    for metric, in_paper in (("l2", 114), ("l1", 787)):
+        sizes = plan(10, 100, metric, "ensemble").parameters
+        assert (sizes["paper_sketches"], sizes["sketches"]) == (in_paper, 1522)
+    guarantees = [plan(10, 100, "l2", "ensemble", sketches=count).guarantee for count in (None, 1522, 1521)]
     assert guarantees == ["asymptotic", "asymptotic", "empirical"]
     assert plan(10, 100).guarantee == "proved"
 

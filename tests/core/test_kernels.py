@@ -8,17 +8,15 @@ import sys
 import numba
 import numpy as np
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
-from adadist.engines.sampled import float_scan, scratch
-from adadist.engines.sampled.encode import pack_nibbles
-from adadist.engines.sampled.nibble_scan import add_nibble_rows
+from adadist.engines.sampled.columns import float_scan, scratch
+from adadist.engines.sampled.columns.encode import pack_nibbles
+from adadist.engines.sampled.columns.nibble_scan import add_nibble_rows
 from adadist.kernels.power import abs_power
 from adadist.kernels.random import fill_random
 from adadist.kernels.simd import load8, load16, store
-
-
-def compiled(step):
-    return numba.njit(lambda *arguments: step(*arguments))
+from tests.core.reference import compiled
 
 
 @numba.njit
@@ -88,12 +86,28 @@ def test_random_numbers_are_numpys_sfc64_and_never_repeat():
     np.testing.assert_array_equal(out.ravel(), generator.random_raw(1000))
 
 
-PROCESSORS = [("generic", "")] + [("haswell", "+avx,+avx2,+fma")] * (platform.machine() == "x86_64")
+PROCESSORS = [("generic", "")]
+if platform.machine() == "x86_64":
+    PROCESSORS.append(("haswell", "+avx,+avx2,+fma"))
+    if get_host_cpu_features().get("avx512bw"):  # AVX-512 without VNNI
+        PROCESSORS.append(("skylake-avx512", "+avx,+avx2,+fma,+avx512f,+avx512bw,+avx512dq,+avx512vl"))
 
 
 @pytest.mark.parametrize(("name", "features"), PROCESSORS)
-def test_scans_are_right_without_avx512(name, features, tmp_path):
+def test_scans_are_right_on_lesser_processors(name, features, tmp_path):
     settings = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "test_twin"]
+    bands = os.path.join(os.path.dirname(__file__), "test_band_bounds.py")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        bands,
+        "-k",
+        "test_twin",
+    ]
     run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout

@@ -2,16 +2,15 @@
 
 import functools
 import math
-from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
 from adadist import Index
-from adadist.engines.sampled import engine, shape
-from adadist.engines.sampled.tighten import ROUNDS
-from tests.core.reference import check_distances, truth
+from adadist.engines.sampled.columns import engine
+from adadist.engines.sampled.columns.tighten import ROUNDS
+from tests.core.reference import check_distances, in_columns, truth
 
 DIMENSION, TRIALS, DELTA, EPSILON = 6000, 200, 0.2, 0.35
 # A sound bound exceeds this many misses with probability under 1e-6.
@@ -38,8 +37,7 @@ def awkward(pair, metric):
         point = rng.choice([-1.0, 1.0], DIMENSION)  # equal sizes make the variance bound an equality
         query = point * np.where(rng.random(DIMENSION) < (0.62 if pair == "aligned" else 0.5), 1, -1)
     vectors = np.tile([point, -point], (64, 1))
-    with mock.patch.object(shape, "MOST_AXES", 0):  # an axis along x would leave nothing to sample
-        index = Index.build(vectors, metric)
+    index = in_columns(vectors, metric, axes=False)  # an axis along x would leave nothing to sample
     return index, query, truth(vectors[:2], query, metric)[0]
 
 
@@ -79,10 +77,36 @@ def test_leaving_out_small_coordinates_is_safe_where_a_point_lives_in_them(metri
     vectors = rng.choice([-0.1, 0.1], (1000, 1000))
     vectors[:2] = 0.1 * (query < 1) * [[1], [-1]]
     vectors = np.vstack([vectors, -vectors])
-    answer, expected = Index.build(vectors, metric).distances(query, 0.3), truth(vectors, query, metric)
+    answer, expected = in_columns(vectors, metric).distances(query, 0.3), truth(vectors, query, metric)
     check_distances(answer, expected)
     assert 0 < answer.work.share_read < 0.1
     assert answer.work.points_refined == 0
+
+
+@pytest.mark.parametrize("metric", ["l2", "l1.5", "l1"])
+def test_signs_make_the_variance_bound_tight(metric):
+    """With V a quarter of what it should be, several queries in a hundred miss."""
+    rng = np.random.default_rng(0)
+    vectors, query = rng.choice([-1.0, 1.0], (2048, 6000)), rng.choice([-1.0, 1.0], 6000)
+    index, expected = in_columns(vectors, metric, axes=False), truth(vectors, query, metric)[0]
+    answer = index.distances([query] * 300, 0.2, 300e-6, rng=rng)
+    assert answer.work.share_read < 0.5
+    assert np.all((answer.lower <= expected) & (expected <= answer.upper))
+    if metric == "l2":
+        used = np.abs(answer.values - expected) / (answer.upper - answer.lower) * 2
+        assert used.max() > 0.5
+
+
+def test_a_point_that_is_one_spike_needs_the_deviation_bound():
+    """Its estimate is far off whenever that one coordinate is drawn."""
+    rng = np.random.default_rng(0)
+    vectors, query = rng.choice([-1.0, 1.0], (256, 12_000)), rng.choice([-1.0, 1.0], 12_000)
+    vectors[5] = np.eye(1, 12_000) * 12_000**0.5
+    vectors = np.vstack([vectors, -vectors])
+    index, expected = in_columns(vectors, axes=False), truth(vectors, query, "l2")[0]
+    answer = index.distances([query] * 1000, 0.8, 1000e-6, rng=rng)
+    assert answer.work.share_read < 0.1
+    assert np.all((answer.lower <= expected) & (expected <= answer.upper))
 
 
 def test_every_query_and_every_row_of_a_batch_draws_afresh():

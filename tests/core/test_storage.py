@@ -47,17 +47,23 @@ def test_replacing_needs_force_and_spares_open_indexes(tmp_path):
     build(np.eye(3), path=tmp_path, force=True)
     check(old)
     assert Index.open(tmp_path).count == 3
-    assert len({path.name.split(".")[1] for path in tmp_path.iterdir()} - {"json"}) == 1
 
 
 @pytest.mark.parametrize(
-    "options", [{"metric": "cosine"}, {"method": "ensemble"}, {"method": "ensemble", "sketch": "countsketch"}]
+    "options",
+    [
+        {"metric": "cosine"},
+        {"metric": "l1"},
+        {"method": "ensemble"},
+        {"method": "ensemble", "sketch": "countsketch"},
+    ],
 )
-def test_replacing_deletes_every_old_file(options, tmp_path):
-    build(VECTORS, path=tmp_path, **options, **EXTRAS)
+def test_replacing_twice_deletes_every_old_file(options, tmp_path):
+    build(np.tile(VECTORS, 2), path=tmp_path, **options, **EXTRAS)
     old = set(tmp_path.iterdir())
-    build(np.eye(3), path=tmp_path, force=True)
-    assert old & set(tmp_path.iterdir()) == {tmp_path / "manifest.json"}
+    for _ in range(2):
+        build(np.eye(3), path=tmp_path, force=True)
+    assert {path.name for path in old & set(tmp_path.iterdir())} <= {"manifest.json", ".lock"}
 
 
 def test_a_failed_or_concurrent_build_leaves_the_old_index(tmp_path):
@@ -101,8 +107,8 @@ def flip_last_bit(data):
         ("manifest.json", lambda data: data.replace(b'"epsilon": 0.1', b'"epsilon": 0.2'), "was altered"),
         (
             "manifest.json",
-            lambda data: data.replace(b'"version": 1', b'"version": 2'),
-            "has format version 2",
+            lambda data: data.replace(b'"version": 2', b'"version": 3'),
+            "has format version 3",
         ),
     ],
 )

@@ -8,7 +8,11 @@ import numpy as np
 from adadist.audit._attacks import along, lengths
 from adadist.common.arrays import Array
 from adadist.engines.base.rows import read_rows
-from adadist.engines.sampled.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
+from adadist.engines.sampled.bands import encode
+from adadist.engines.sampled.bands.engine import BandEngine
+from adadist.engines.sampled.bands.layout import IS_LOW, LINE
+from adadist.engines.sampled.bands.rotation import rotate_back
+from adadist.engines.sampled.columns.cells import AXIS, CHUNK, SCALE, SLOT, STAT, STAT_COUNT
 from adadist.index import Index
 from adadist.shards.segment import Segment
 
@@ -47,7 +51,28 @@ def _against_codes(
 
 
 def decode(segment: Segment, row: int) -> tuple[Array, dict[int, Array]]:
-    """Where a point's residual starts, and the point as its codes of each width give it. See `engines.sampled.cells`."""
+    """Where a point's residual starts, and the point as its codes of each width give it."""
+    engine = segment.engine
+    return _decode_bands(engine, row) if isinstance(engine, BandEngine) else _decode_columns(segment, row)
+
+
+def _decode_bands(engine: BandEngine, row: int) -> tuple[Array, dict[int, Array]]:
+    bands = engine.bands
+    slot = int((bands.rows == row).argmax())
+    cell = int(bands.starts.searchsorted(slot, "right")) - 1
+    start, stop = bands.starts[cell : cell + 2]
+    places = start * len(bands.planes) + np.arange(len(bands.planes)) * (stop - start) + slot - start
+    centre = bands.centres[cell]
+    length = np.nan_to_num(bands.norms[slot], posinf=0).item() * bands.unit
+    by_bits = {}
+    for bits, used in ((4, bands.planes[:, IS_LOW] == 0), (8, slice(None))):
+        lines = bands.codes.reshape(-1, 1, LINE)[places[used]]
+        direction = encode.decode(lines, bands.stats[places[used], None], bands.planes[used], len(centre))[0]
+        by_bits[bits] = rotate_back(engine.rotation, centre + length * direction)
+    return rotate_back(engine.rotation, centre), by_bits
+
+
+def _decode_columns(segment: Segment, row: int) -> tuple[Array, dict[int, Array]]:
     arrays, size = segment.arrays, segment.manifest["dimension"]
     slot = int((arrays["rows"] == row).argmax())
     cell = int(np.searchsorted(arrays["starts"][:, SLOT], slot, "right")) - 1

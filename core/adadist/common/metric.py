@@ -50,6 +50,10 @@ class Metric:
         """A reduced distance is the ℓp norm of a difference to this power."""
         return 1.0 if 1 <= self.p < 2 else self.p
 
+    def reduced(self, distance: float) -> float:
+        with np.errstate(over="ignore"):
+            return 2 * distance if self.cosine else float(np.float64(distance) ** self.norm_exponent)
+
     def reduced_factor(self, factor: float) -> float:
         """What multiplying a distance by `factor` does to its reduced distance."""
         return factor if self.cosine else float(factor**self.norm_exponent)
@@ -61,8 +65,8 @@ class Metric:
     def rounding(self, dimension: int) -> float:
         """Bounds the relative error of a distance computed in float64, and of a kernel's argument made from it."""
         summing = (dimension + 32) * _ROUNDOFF
-        if self.p in (1, 2):
-            return 2 * summing if self.cosine else summing
+        if self.p in (0.5, 1, 2):  # their powers and roots are single operations
+            return 2 * summing if self.cosine or self.p == 0.5 else summing
         return (summing + _POWER_ERROR) / self.p + _LARGEST_LOG * _ROUNDOFF  # 1 / p is rounded too
 
     def widened(self, distances: Array, slack: float) -> tuple[Array, Array]:
@@ -74,7 +78,7 @@ class Metric:
 
     def in_range(self, distances: Array) -> Array:
         """Refuse distances that overflowed, which only a very small p can cause."""
-        if self.p < 0.1 and np.isinf(distances).any():
+        if self.p < 0.1 and not np.isfinite(distances).all():
             raise InputError(f"some {self.name} distances are beyond the range of float64; use a larger p")
         return distances
 

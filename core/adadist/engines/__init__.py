@@ -8,10 +8,9 @@ depends on is drawn after the query has arrived. `ensemble` draws stored sketche
 from adadist.engines.base.protocol import Method
 from adadist.engines.ensemble.build import build_sketches
 from adadist.engines.ensemble.engine import EnsembleEngine
-from adadist.engines.sampled.build import build_cells
-from adadist.engines.sampled.engine import SampledEngine
+from adadist.engines.sampled import method as sampled
 
 ENGINES = {
-    "sampled": Method(SampledEngine.plan, build_cells, SampledEngine),
+    "sampled": Method(sampled.plan, sampled.build, sampled.open_engine),
     "ensemble": Method(EnsembleEngine.plan, build_sketches, EnsembleEngine),
 }

@@ -2,6 +2,7 @@
 
     jit            how kernels are compiled and cached
     simd, power    explicit SIMD vectors, and |x|^p on them
+    byte_dot       integer dot products of codes and weights
     exact          float64 distances
     heap           heaps, sorting and selection
     random         fresh random numbers

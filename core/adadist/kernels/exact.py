@@ -88,9 +88,18 @@ def exact_reduced(points: Points, row: int, query: Array, later_row: int) -> flo
     return 0.0 if cosine and result < PARALLEL else reduced_of(result, points.p)
 
 
+@inline
+def to_distance(points: Points, reduced: float) -> float:
+    if points.factors.size > 0 or points.p == 0.5:
+        return reduced * (reduced if points.p == 0.5 else 0.5)
+    if points.p == 2.0:
+        return math.sqrt(reduced)
+    return float(reduced ** (1 / points.p)) if points.p < 1.0 else reduced
+
+
 @step
 def to_distances(points: Points, reduced: Array) -> None:
-    """Turn reduced distances into distances, in place."""
+    """Turn reduced distances into distances, in place: `to_distance` in loops that vectorise."""
     if points.factors.size > 0 or points.p == 0.5:
         for i in range(reduced.size):
             reduced[i] *= reduced[i] if points.p == 0.5 else 0.5

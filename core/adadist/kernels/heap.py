@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from adadist.common.arrays import Array
 from adadist.kernels.jit import inline, instruction, step
@@ -51,6 +50,21 @@ def sort_pairs(keys: Array, items: Array) -> None:
 
 
 @instruction
+def count_bits(typing: Any, bits: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@instruction
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set. There must be one."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.uint64), emit
+
+
+@instruction
 def _bits(typing: Any, flags: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = ir.VectorType(ir.IntType(8), 64)
@@ -69,7 +83,7 @@ def list_flagged(flags: Array, size: int, places: Array) -> int:
     for start in range(0, size, 64):
         bits = _bits(flags, start)
         while bits:
-            places[np.uint64(count)] = start + np.int64(trailing_zeros(bits))
+            places[np.uint64(count)] = start + lowest_bit(bits)
             count += 1
             bits &= bits - np.uint64(1)
     return count

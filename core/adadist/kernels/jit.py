@@ -1,7 +1,9 @@
 """The one place that says how kernels are compiled and cached."""
 
 import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,18 +15,35 @@ from adadist.common.arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Numba's cache misses edits to callees in other files, so every cache entry is named after all of them.
-_PACKAGE = Path(__file__).parents[1]
-_KERNEL_FILES = sorted(path for layer in ("kernels", "engines") for path in (_PACKAGE / layer).rglob("*.py"))
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _KERNEL_FILES)).hexdigest()[:10]
+_SOURCE_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (adadist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # Not fastmath=True, which would delete the comparisons that keep NaN out of the bounds.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
+@cache
+def _source(module: str) -> str:
+    """Empty for a package, or a name that is no module."""
+    path = _SOURCE_ROOT / f"{module.replace('.', '/')}.py"
+    return path.read_text("utf-8") if path.is_file() else ""
+
+
+@cache
+def _source_hash(module: str) -> str:
+    """Numba's cache misses edits to callees in other files, so its entries are named after all that is imported."""
+    imported = [
+        name
+        for package, names in _IMPORT.findall(_source(module))
+        for name in (package, *(f"{package}.{member}" for member in re.findall(r"\w+", names)))
+        if _source(name)
+    ]
+    return hashlib.sha256("".join([_source(module), *map(_source_hash, imported)]).encode()).hexdigest()[:10]
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It may allocate, and is cached where a folder is writable."""
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_source_hash(function.__module__)}"
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:

@@ -64,6 +64,16 @@ def _power(typing: Any, lanes: Any, p: Any) -> Any:
     return lanes(lanes, p), emit
 
 
+@instruction
+def exponential(typing: Any, lanes: Any) -> Any:
+    """e^x in each lane, for x that do not overflow. Below the smallest normal number it gives that."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _exp2(builder, builder.fmul(values[0], values[0].type(1 / math.log(2))), lanes.dtype.bitwidth)
+
+    return lanes(lanes), emit
+
+
 @inline
 def abs_power(x: Any, p: float) -> Any:
     """|x|^p in each lane. Finite inputs must have results within the lanes' range."""

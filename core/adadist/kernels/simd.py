@@ -117,18 +117,43 @@ def _prefetcher(elements: int) -> Any:
 prefetch, prefetch64 = _prefetcher(1), _prefetcher(64)
 
 
-@instruction
-def total(typing: Any, lanes: Any) -> Any:
-    """The sum of the lanes."""
+def _reduction(combine: Any) -> Any:
+    def definition(typing: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            vector = values[0]
+            while (half := vector.type.count // 2) > 0:
+                low, high = (shuffle(builder, vector, vector, list(range(s, s + half))) for s in (0, half))
+                vector = combine(builder, low, high)
+            return builder.extract_element(vector, INT32(0))
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = values[0]
-        while (half := vector.type.count // 2) > 0:
-            low, high = (shuffle(builder, vector, vector, list(range(s, s + half))) for s in (0, half))
-            vector = builder.fadd(low, high)
-        return builder.extract_element(vector, INT32(0))
+        return lanes.dtype(lanes), emit
 
-    return lanes.dtype(lanes), emit
+    return instruction(definition)
+
+
+def _larger(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+total, largest = _reduction(lambda builder, x, y: builder.fadd(x, y)), _reduction(_larger)
+
+
+def _comparison(symbol: str) -> Any:
+    """A bit for each lane, set where the comparison holds. NaN sets none. The right side may be a scalar."""
+
+    def definition(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            holds = builder.fcmp_ordered(
+                symbol, values[0], as_lanes(context, builder, values[1], right, left)
+            )
+            return builder.zext(builder.bitcast(holds, ir.IntType(left.count)), ir.IntType(64))
+
+        return types.int64(left, right), emit
+
+    return instruction(definition)
+
+
+bits_above, bits_at_most = _comparison(">"), _comparison("<=")
 
 
 def _unary(name: str) -> Any:
@@ -159,7 +184,7 @@ root, magnitude = _unary("sqrt"), _unary("fabs")
 # 1 in each lane where left ≤ right, else 0. NaN gives 0.
 at_most = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<=", x, y), x.type(1.0), x.type(0.0)))
 smaller = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
-larger = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+larger = _binary(_larger)
 
 
 def _define_operator(symbol: Any, name: str) -> None:

@@ -10,7 +10,7 @@ from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.base.collector import rank
+from adadist.engines.base.collector import VALUE, rank
 from adadist.engines.base.exact_scan import scan_exactly
 from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.stopping import StoppingRule
@@ -20,7 +20,7 @@ from adadist.storage.manifest import Manifest
 
 _NO_FACTORS = np.frombuffer(b"", np.float64)
 _FEW = 12  # a filter that leaves one row in this many is answered by an exact scan of those
-_LEAST_DELTA = 1e-300  # a share of δ below this may have lost digits, so the answer is made exact
+_SLACK = 1e-10  # bounds also hold for a float64 sum taken in another order, unless ε is too small for that
 
 
 def points_of(arrays: Mapping[str, Array], metric: Metric) -> Points:
@@ -72,19 +72,24 @@ class Segment:
         cost.add(4 * len(rows) * len(query), len(rows) * len(query), len(rows))
         return self.metric.in_range(out)
 
-    def intervals(self, queries: Array, accuracy: Accuracy, cost: Cost) -> Array:
-        """A (3, queries, n) array of values within 1 ± ε, lower bounds and upper bounds."""
+    def intervals(
+        self, queries: Array, accuracy: Accuracy, cost: Cost, rough: tuple[float, float] | None = None
+    ) -> Array:
+        """A (3, queries, n) array of values within 1 ± ε, lower bounds and upper bounds.
+
+        With `rough`, the bounds may instead stop as `StoppingRule.for_weights` says.
+        """
         epsilon = accuracy.epsilon
-        # Room for float64 rounding, which scaling to unit length magnifies between nearly parallel vectors.
-        slack = min(5e-7 if self.metric.cosine else 1e-10, epsilon / 1e4)
-        if epsilon <= self.engine.finest_epsilon or accuracy.delta < _LEAST_DELTA:
-            exact = np.array([self.exact(query, np.arange(self.count), cost) for query in queries])
-            return np.stack([exact, exact * (1 - slack), exact * (1 + slack)])
-        epsilon -= min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
-        below, above = self.metric.reduced_factor(1 - epsilon), self.metric.reduced_factor(1 + epsilon)
-        job = self._job(queries, StoppingRule.for_all(below, above, slack), None, accuracy)
-        self._scan(job, cost)
-        return self.metric.in_range(job.collectors[0].intervals)
+        slack = max(2 * self.metric.rounding(queries.shape[1]), min(_SLACK, epsilon / 1e4))
+        margin = min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
+        below, above = (self.metric.reduced_factor(1 + side * (epsilon - margin)) for side in (-1, 1))
+        rule = StoppingRule.for_all(below, above, slack)
+        job = self._job(queries, rule.for_weights(*rough) if rough else rule, None, accuracy)
+        self._scan(job, cost, exactly=epsilon <= self.engine.finest_epsilon)
+        intervals = job.collectors[0].intervals
+        if epsilon == 0:
+            intervals[:] = intervals[VALUE]
+        return self.metric.in_range(intervals)
 
     def nearest(
         self,
@@ -108,7 +113,7 @@ class Segment:
         )
         job = self._job(queries, rule, allowed, accuracy)
         few = matches * _FEW <= self.count or (radius is None and keep * 2 >= matches)
-        self._scan(job, cost, exactly=few or accuracy.delta < _LEAST_DELTA)
+        self._scan(job, cost, exactly=few)
         first, *others = job.collectors
         nearest, rows, inside = first.nearest, first.rows, first.inside
         for collector in others:
@@ -132,6 +137,7 @@ class Segment:
         query = np.ones((1, self.manifest["dimension"]))
         first = np.zeros(1, np.int64)
         self.engine.scan(self._job(query, StoppingRule.for_nearest(keep=1), None, Accuracy(0.0, 0.5)))
+        self.engine.scan(self._job(query, StoppingRule.for_all(0.1, 10.0, 0.0), None, Accuracy(0.0, 0.5)))
         self.nearest(query, 0, 0.0, np.arange(self.count) == 0, Accuracy(0.0, 0.0), Cost())
         exact_distances(self.points, query[0], first, np.empty(1))
         for column in filter(None, [self.ids, *self.fields.values()]):
@@ -142,8 +148,7 @@ class Segment:
 
     def _scan(self, job: ScanJob, cost: Cost, exactly: bool = False) -> None:
         if exactly:
-            rows = np.arange(self.count) if job.allowed is None else np.flatnonzero(job.allowed)
-            scan_exactly(self.points, job, rows)
+            scan_exactly(self.points, job, job.allowed_rows())
         else:
             self.engine.scan(job)
             if any(collector.work["deferred"] for collector in job.collectors):

@@ -35,6 +35,7 @@ class ShardSet:
         self.manifest, self.metric = manifest, Metric.parse(manifest["metric"])
         self.starts = [0, *accumulate(shard["count"] for shard in manifest.get("shards", [manifest]))]
         self.size = len(self.starts) - 1
+        self.count: int = manifest["count"]
         self.fields = {field["name"]: field for field in manifest["fields"]}
         self._shards, self._segments = shards, list[Segment]()
 

@@ -15,7 +15,7 @@ from adadist.storage.sinks import Entry, file_of, map_array, size_of
 
 NAME = "manifest.json"
 FORMAT = "adadist-index"
-VERSION = 1
+VERSION = 2
 
 Manifest = dict[str, Any]
 

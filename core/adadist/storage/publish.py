@@ -26,7 +26,7 @@ from adadist.storage.sinks import file_of, size_of
 _ARRAYS = (
     "manifest|vectors|factors|codes|stats|rows|starts|axes|centres?|stretches|units|peaks|projections"
     r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers|order)"
-    "|origin|reflectors|order|norms|boxes"
+    "|origin|reflectors|order|norms|boxes|planes"
 )
 _OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.(?P<generation>[0-9a-f]{{8}})(?:\.bin)?")
 

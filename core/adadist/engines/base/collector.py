@@ -10,6 +10,7 @@ from adadist.kernels.exact import Points, to_distances
 from adadist.kernels.heap import sort_pairs
 from adadist.kernels.jit import inline, kernel
 
+VALUE, LOWER, UPPER = 0, 1, 2  # the first axis of `Collector.intervals`
 NO_ROW = 2**62  # in a heap's empty places; it sorts after every row
 
 _COUNTERS = np.dtype([(name, np.int64) for name in ("bytes_read", "coordinates", "refined", "deferred")])

@@ -1,27 +1,33 @@
 """Answers from the stored vectors alone, for points that no engine's bounds decide."""
 
-import numpy as np
-
 from adadist.common.arrays import Array
 from adadist.engines.base.collector import Collector
 from adadist.engines.base.protocol import ScanJob
-from adadist.engines.base.refine import QueryContext, finalize_rows
-from adadist.kernels.exact import Points
+from adadist.engines.base.refine import QueryContext, collect
+from adadist.engines.base.stopping import StoppingRule
+from adadist.kernels.exact import Points, exact_reduced, points_ahead
+from adadist.kernels.jit import kernel, step
 
-_ROWS = 8192  # at a time, so that their intervals stay in the cache
+_BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, which stay in the cache
+
+
+@step
+def refine_rows(query: QueryContext, rows: Array) -> None:
+    ahead = points_ahead(query.vector.size)
+    for i in range(rows.size):
+        later_row = rows[min(i + ahead, rows.size - 1)]
+        collect(query, rows[i], exact_reduced(query.points, rows[i], query.vector, later_row))
+
+
+@kernel
+def _scan(points: Points, queries: Array, rule: StoppingRule, collector: Collector, rows: Array) -> None:
+    count, dimension = queries.shape
+    block = max(1, rows.size if count == 1 else _BLOCK_VALUES // dimension)
+    for first in range(0, rows.size, block):
+        for q in range(count):
+            refine_rows(QueryContext(points, queries[q], q, rule, collector), rows[first : first + block])
 
 
 def scan_exactly(points: Points, job: ScanJob, rows: Array) -> None:
-    rows = rows.astype(np.int32)
-    rows.flags.writeable = False  # as the engines' rows are, so that one compiled kernel serves both
-
-    def scan(task: tuple[slice, Collector]) -> None:
-        own, collector = rows[task[0]], task[1]
-        for start in range(0, len(own), _ROWS):
-            some = own[start : start + _ROWS]
-            for number, vector in enumerate(job.queries):
-                query = QueryContext(points, vector, number, job.rule, collector)
-                estimate, upper = np.full((2, len(some)), np.inf)
-                finalize_rows(query, some, estimate, np.zeros(len(some)), upper)
-
-    job.pool.map(scan, [(own, job.new_collector()) for own in job.pool.slices(len(rows), job.queries.size)])
+    tasks = [(job.new_collector(), rows[own]) for own in job.pool.slices(len(rows), job.queries.size)]
+    job.pool.map(lambda task: _scan(points, job.queries, job.rule, *task), tasks)

@@ -17,6 +17,8 @@ from adadist.storage.sinks import Sink
 
 Parameters = dict[str, Any]
 
+EVERY_ROW = np.empty(0, np.bool_)  # how kernels are told that no row is filtered out
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -54,6 +56,7 @@ class ScanJob:
 
 class Engine(Protocol):
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
+    stops_rough: bool  # whether it makes use of `StoppingRule.for_weights`
 
     def scan(self, job: ScanJob) -> None:
         """Finalize or defer every allowed point for every query, wrongly with probability `job.delta` at most."""

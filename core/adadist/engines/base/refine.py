@@ -7,16 +7,18 @@ A lower bound of NaN marks a point that is out of play: padding, filtered out, d
 comparison with it is false, so it is never open and no pass can bring it back.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.base.collector import Collector, count_exact_reads
+from adadist.common.metric import DIRECTION_ERROR, NEAR_PARALLEL
+from adadist.engines.base.collector import LOWER, UPPER, VALUE, Collector, count_exact_reads
 from adadist.engines.base.stopping import StoppingRule, is_open
-from adadist.kernels.exact import PARALLEL, Points, exact_reduced, points_ahead, to_distances
+from adadist.kernels.exact import PARALLEL, Points, exact_reduced, points_ahead, to_distance, to_distances
 from adadist.kernels.heap import SPARE_FLAGS, list_flagged, offer, sort_pairs
-from adadist.kernels.jit import aligned, allocating, kernel, step
+from adadist.kernels.jit import aligned, allocating, inline, kernel, step
 from adadist.kernels.simd import prefetch
 
 _WRITES_AHEAD = 48  # rows between the prefetch of an output and its write
@@ -72,31 +74,58 @@ def flag_open(rule: StoppingRule, cutoff: float, candidates: Candidates) -> int:
     return count
 
 
+@inline
+def _margin(query: QueryContext, distance: float) -> float:
+    """How far the rounding of float64 may have moved a distance: see `Metric.widened`."""
+    margin = distance * query.rule.slack
+    if query.points.factors.size > 0:
+        margin += DIRECTION_ERROR * math.sqrt(distance) + NEAR_PARALLEL
+    return margin
+
+
+@inline
+def _count_refined(query: QueryContext) -> None:
+    count_exact_reads(query.collector.work, query.vector.size)
+    query.collector.work.refined += 1
+
+
+@inline
+def collect(query: QueryContext, row: int, reduced: float) -> None:
+    """Take in a point that was computed exactly."""
+    points, _, q, rule, collector = query
+    _count_refined(query)
+    if rule.wants_all:
+        distance = to_distance(points, reduced)
+        margin = _margin(query, distance)
+        collector.intervals[VALUE, q, row] = distance
+        collector.intervals[LOWER, q, row] = max(distance - margin, 0.0)
+        collector.intervals[UPPER, q, row] = distance + margin
+        return
+    within = reduced <= rule.radius
+    collector.inside[q] += rule.counts and within
+    if rule.keep > 0 and (within or not rule.counts) and reduced <= collector.nearest[q, 0]:
+        offer(collector.nearest[q], collector.rows[q], reduced, row)
+        collector.cutoffs[q] = min(collector.cutoffs[q], collector.nearest[q, 0] * rule.shrink)
+
+
 @step
 def _refine(query: QueryContext, candidates: Candidates, count: int) -> None:
     """Compute the first `count` chosen points exactly, unless the cutoff has passed them meanwhile."""
     points, vector, q, rule, collector = query
     rows, estimate, lower, upper, selection = candidates
     ahead = points_ahead(vector.size)
-    refined = 0
     for c in range(count):
         i = selection.chosen[c]
         if not is_open(rule, collector.cutoffs[q], lower[i], upper[i]):
             continue
         later_row = rows[selection.chosen[min(c + ahead, count - 1)]]
         reduced = exact_reduced(points, rows[i], vector, later_row)
-        refined += 1
         if rule.wants_all:
             estimate[i] = lower[i] = upper[i] = reduced
-            continue
-        lower[i] = np.nan
-        within = reduced <= rule.radius
-        collector.inside[q] += rule.counts and within
-        if rule.keep > 0 and (within or not rule.counts):
-            offer(collector.nearest[q], collector.rows[q], reduced, rows[i])
-            collector.cutoffs[q] = min(collector.cutoffs[q], collector.nearest[q, 0] * rule.shrink)
-    count_exact_reads(collector.work, refined * vector.size)
-    collector.work.refined += refined
+            _count_refined(query)
+        else:
+            lower[i] = np.nan
+            collect(query, rows[i], reduced)
 
 
 @step
@@ -130,13 +159,14 @@ def _write_intervals(query: QueryContext, candidates: Candidates) -> None:
     count = lower.size
     while count > 0 and rows[count - 1] < 0:
         count -= 1
-    columns = (estimate, 1.0), (lower, 1 - rule.slack), (upper, 1 + rule.slack)
-    for number, (reduced, factor) in enumerate(columns):
+    for number, reduced, side in ((VALUE, estimate, 0.0), (LOWER, lower, -1.0), (UPPER, upper, 1.0)):
         out = query.collector.intervals[number, query.number]
         to_distances(query.points, reduced)
+        for i in range(count if side else 0):
+            reduced[i] = max(reduced[i] + side * _margin(query, reduced[i]), 0.0)
         for i in range(count):
             prefetch(out, rows[np.uint64(min(i + _WRITES_AHEAD, count - 1))])
-            out[np.uint32(rows[i])] = reduced[i] * factor
+            out[np.uint32(rows[i])] = reduced[i]
 
 
 @step

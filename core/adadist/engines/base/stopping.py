@@ -10,12 +10,17 @@ _ROUGH_RANKING = 4  # errors of this fraction of a distance still find the first
 
 
 class StoppingRule(NamedTuple):
-    """Make one with `for_all` or `for_nearest`. All quantities are reduced distances, or factors on them."""
+    """Make one with `for_all`, `for_weights` or `for_nearest`. All quantities are reduced distances, or factors on them."""
 
     wants_all: bool  # every point's distance; otherwise the nearest points
     below: float = 1.0  # a value is clipped to [below · upper, above · lower]
     above: float = 1.0
     slack: float = 0.0  # reported bounds widen by this share, for the rounding of float64
+    rough: bool = (
+        False  # whether an engine may instead stop each interval beyond `far` or narrower than `width`
+    )
+    far: float = 0.0
+    width: float = 0.0
     keep: int = 0  # how many nearest points are wanted, exactly
     shrink: float = 1.0  # a point can be passed over if it lies beyond shrink · the farthest kept
     counts: bool = False  # whether the points within `radius` are counted, and only they are kept
@@ -24,6 +29,10 @@ class StoppingRule(NamedTuple):
     @classmethod
     def for_all(cls, below: float, above: float, slack: float) -> "StoppingRule":
         return cls(wants_all=True, below=below, above=above, slack=slack)
+
+    def for_weights(self, far: float, width: float) -> "StoppingRule":
+        """This rule for all points, for a caller that refines as it sees fit."""
+        return self._replace(rough=True, far=far, width=width)
 
     @classmethod
     def for_nearest(cls, keep: int, shrink: float = 1.0, radius: float | None = None) -> "StoppingRule":

@@ -24,6 +24,8 @@ _IMAGE_VALUES = 1 << 22  # a batch is projected in groups whose images hold abou
 
 
 class EnsembleEngine:
+    stops_rough = False
+
     def __init__(
         self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
     ) -> None:

@@ -1,6 +1,5 @@
-"""The default engine: coordinates drawn afresh for each query.
+"""The default engine: 8-bit codes with proved errors, in cells of near neighbours, in one of two layouts.
 
-build      partition (cells), shape (axes and stretches), encode (codes), in the layout of `cells`
-engine     scan (each cell), tighten (each pass), which asks cost_model, sampling and bounds
-bounds     weights, nibble_scan and float_scan: the loops that read codes
+bands      p = 2: each point's codes lie together, leading directions first, and are read until it is decided
+columns    any p: each coordinate's codes lie together, so that a query can read a fresh sample of them
 """

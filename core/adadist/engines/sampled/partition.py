@@ -1,16 +1,43 @@
 """Splits points into cells of near neighbours. A poor split costs time, never correctness."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from adadist.common.arrays import Array
+from adadist.common.settings import Progress
 from adadist.engines.base.rows import read_rows
-from adadist.engines.sampled.cells import CHUNK
 from adadist.kernels.exact import Points
+
+_CHUNK = (
+    128  # all cells of a run but the last hold a multiple of this many points, so that none needs padding
+)
+_GROUPED, _PLAIN = 2400, 4096  # points in a cell of near neighbours, and in one of consecutive rows
+_CELL_BYTES = 200_000_000  # of codes; only very long vectors get smaller cells
+
+# Cells are formed within runs of rows. That bounds a build's memory, and keeps the scattered writes of an
+# all-n answer within the processor's cache.
+_RUN_ROWS = 2048 * _CHUNK
+_RUN_BYTES = 1 << 32
 
 _FEATURES = 32
 _WORTH_GROUPING = 0.1  # the share of the variance that the cells' centres must explain
 _BLOCK_VALUES = 1 << 22
 _SAMPLE_VALUES = 1 << 24
+
+
+def cell_size(dimension: int, code_bytes: int, wanted: int = _GROUPED) -> int:
+    return max(_CHUNK, min(wanted, _CELL_BYTES // (dimension * code_bytes)))
+
+
+def runs_of_cells(points: Points, code_bytes: int, progress: Progress) -> Iterator[list[Array]]:
+    """The cells of one run of rows after another. `code_bytes` is what a coordinate's code takes."""
+    count, dimension = points.vectors.shape
+    size, plain_size = cell_size(dimension, code_bytes), cell_size(dimension, code_bytes, _PLAIN)
+    run = int(np.clip(_RUN_BYTES // (4 * dimension * _CHUNK) * _CHUNK, 16 * size, _RUN_ROWS))
+    for start in range(0, count, run):
+        progress("encoding", start, count)
+        yield partition(points, start, min(start + run, count), size, plain_size)
 
 
 def partition(points: Points, start: int, stop: int, size: int, plain_size: int) -> list[Array]:
@@ -26,7 +53,7 @@ def partition(points: Points, start: int, stop: int, size: int, plain_size: int)
         cells, pending = [], [np.arange(count)]
         while pending:
             rows = pending.pop()
-            if len(rows) <= max(size * 1.4, 2 * CHUNK):
+            if len(rows) <= max(size * 1.4, 2 * _CHUNK):
                 cells.append(np.sort(rows))
             else:
                 pending += reversed(_bisect(features, rows, size, rng))
@@ -34,7 +61,7 @@ def partition(points: Points, start: int, stop: int, size: int, plain_size: int)
         explained = sum(len(rows) * np.square(features[rows].mean(axis=0) - mean).sum() for rows in cells)
         if explained > _WORTH_GROUPING * count * spread:
             return [rows + start for rows in cells]
-    step = -(-count // (max(1, round(count / plain_size)) * CHUNK)) * CHUNK
+    step = -(-count // (max(1, round(count / plain_size)) * _CHUNK)) * _CHUNK
     return [np.arange(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
@@ -82,8 +109,8 @@ def _bisect(features: Array, rows: Array, size: int, rng: np.random.Generator) -
     keys = np.concatenate(
         [features[part] @ direction for part in np.array_split(rows, len(rows) // 65536 + 1)]
     )
-    least = max(size * 0.65, len(rows) / 8, CHUNK)
+    least = max(size * 0.65, len(rows) / 8, _CHUNK)
     natural = np.clip(np.count_nonzero(keys <= cut + mean @ direction), least, len(rows) - least)
-    left = max(1, round(float(natural) / CHUNK)) * CHUNK
+    left = max(1, round(float(natural) / _CHUNK)) * _CHUNK
     order = np.argpartition(keys, left)
     return [rows[order[:left]], rows[order[left:]]]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.sampled.scratch import RowList, Sums
+from adadist.engines.sampled.columns.scratch import RowList, Sums
 from adadist.kernels.jit import inline, step
 from adadist.kernels.power import abs_power
 from adadist.kernels.simd import larger, load16, magnitude, prefetch, prefetch64, smaller, store

@@ -1,55 +1,39 @@
-"""Builds the sampled engine's arrays, a cell at a time."""
+"""Builds the column layout, a cell at a time."""
 
 from typing import Any
 
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.common.settings import Progress, Settings
+from adadist.common.settings import Progress
 from adadist.engines.base.protocol import Parameters
 from adadist.engines.base.rows import read_rows
-from adadist.engines.sampled import encode
-from adadist.engines.sampled.cells import CHUNK, SLOT, STAT_COUNT, Frame
-from adadist.engines.sampled.partition import partition
-from adadist.engines.sampled.shape import column_stretches, principal_axes
+from adadist.engines.sampled.columns import encode
+from adadist.engines.sampled.columns.cells import CHUNK, SLOT, STAT_COUNT, Frame
+from adadist.engines.sampled.columns.shape import column_stretches, principal_axes
+from adadist.engines.sampled.partition import runs_of_cells
 from adadist.kernels.exact import Points
 from adadist.storage.sinks import Sink
 
-_GROUPED, _PLAIN = 2400, 4096  # points in a cell of near neighbours, and in one of consecutive rows
 _SAMPLE = 256  # points from which a cell's shape is judged
-_CELL_BYTES = 200_000_000  # of codes; only very long vectors get smaller cells
-
-# Cells are formed within runs of rows. That bounds a build's memory, and keeps the scattered writes of an
-# all-n answer within the processor's cache.
-_RUN_ROWS = 2048 * CHUNK
-_RUN_BYTES = 1 << 32
 
 
 def code_dtype(p: float) -> np.dtype[Any]:
     return np.dtype(np.uint8 if p == 2 else np.int8 if p >= 1 else np.float32)
 
 
-def cell_size(dimension: int, p: float, wanted: int = _GROUPED) -> int:
-    return max(CHUNK, min(wanted, _CELL_BYTES // (dimension * code_dtype(p).itemsize)))
-
-
-def build_cells(
-    points: Points, settings: Settings, sink: Sink, progress: Progress, rng: np.random.Generator | None
-) -> Parameters:
-    count, dimension = points.vectors.shape
-    size, plain_size = cell_size(dimension, points.p), cell_size(dimension, points.p, _PLAIN)
-    run = int(np.clip(_RUN_BYTES // (4 * dimension * CHUNK) * CHUNK, 16 * size, _RUN_ROWS))
+def build_columns(points: Points, sink: Sink, progress: Progress) -> Parameters:
+    count = len(points.vectors)
     starts = np.zeros(3, np.int64)
     cells = 0
     sink.append("starts", starts[None])
-    for start in range(0, count, run):
-        progress("encoding", start, count)
-        for rows in partition(points, start, min(start + run, count), size, plain_size):
+    for run in runs_of_cells(points, code_dtype(points.p).itemsize, progress):
+        for rows in run:
             starts += _write_cell(points, rows, sink)
             cells += 1
             sink.append("starts", starts[None])
             progress("encoding", min(int(starts[SLOT]), count), count)
-    return {"cells": cells}
+    return {"layout": "columns", "cells": cells}
 
 
 def _write_cell(points: Points, rows: Array, sink: Sink) -> tuple[int, int, int]:

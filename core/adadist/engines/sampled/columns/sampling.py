@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adadist.engines.sampled.cells import Cell
-from adadist.engines.sampled.scratch import Sampler
+from adadist.engines.sampled.columns.cells import Cell
+from adadist.engines.sampled.columns.scratch import Sampler
 from adadist.kernels.heap import list_flagged
 from adadist.kernels.jit import inline, step
 from adadist.kernels.power import abs_power
@@ -20,6 +20,10 @@ from adadist.kernels.simd import load8, store
 # The kinds of pass. SAMPLE and TRIMMED read some coordinates: by chance, or those where the query is largest.
 # At p = 2, TRIMMED and COARSE read only the high nibbles, and FINE adds the low ones to COARSE's sums.
 NO_PASS, SAMPLE, TRIMMED, COARSE, FINE = range(5)
+
+# At p = 2 the low nibbles are drawn with λ and W this many times as large. Any factors above 1 are sound.
+LOW_VARIANCE, LOW_DEVIATION = 6.0, 4.0
+_USUAL_LOW_NORM, _USUAL_LOW_PEAK = 0.15, 1 / 16  # beside the whole code's
 
 _ALWAYS = 65536
 _SAFETY = 1.0001  # covers float32 rounding in the shares and chances
@@ -32,7 +36,7 @@ class Pass(NamedTuple):
     """One reading of a cell's codes. Its coordinates are in the sampler.
 
     With U = ‖u‖_p^p, for p > 1: V = 4 · variance · U · Y and M = 2 · deviation · √U · ‖y‖_∞^(p/2).
-    For p ≤ 1: V = variance · U² and M = deviation · U.
+    At p = 2 both gain a term for the low nibbles. For p ≤ 1: V = variance · U² and M = deviation · U.
     """
 
     kind: int
@@ -83,19 +87,32 @@ def _threshold(chance: np.float32) -> np.int32:
     return np.int32(scaled if scaled < np.float32(_ALWAYS) else np.float32(_ALWAYS))
 
 
+@inline
+def _threshold_above_one(share: np.float32, variance: np.float32, inverse_deviation: np.float32) -> np.int32:
+    """π = max(a / (a + λ), √a / W), so that a · (1/π − 1) ≤ λ and √a / π ≤ W."""
+    for_variance = share / (share + variance)
+    for_deviation = np.sqrt(share) * inverse_deviation
+    return _threshold(for_variance if for_variance > for_deviation else for_deviation)
+
+
 @step
 def _chances_above_one(
-    sampler: Sampler, precision: float, spike: float, log_inv_delta: float
+    sampler: Sampler, cell: Cell, precision: float, spike: float, log_inv_delta: float
 ) -> tuple[float, float]:
-    """π = max(a / (a + λ), √a / W), so that a · (1/π − 1) ≤ λ and √a / π ≤ W."""
-    variance = np.float32(precision**2 * (1 - 2 * _DEVIATION_SHARE) / (2 * log_inv_delta))
+    has_low = cell.p == 2.0
+    allowed = precision**2 * (1 - 2 * _DEVIATION_SHARE) / (2 * log_inv_delta)
+    variance = np.float32(allowed / (1 + has_low * LOW_VARIANCE * _USUAL_LOW_NORM**2))
     deviation = 3 * _DEVIATION_SHARE * precision / (log_inv_delta * spike)
+    deviation /= 1 + has_low * LOW_DEVIATION * _USUAL_LOW_PEAK
     inverse = np.float32(1 / deviation)
-    shares, thresholds = sampler.shares, sampler.thresholds
+    shares, thresholds, low_thresholds = sampler.shares, sampler.thresholds, sampler.low_thresholds
     for j in range(shares.size):
-        for_variance = shares[j] / (shares[j] + variance)
-        for_deviation = np.sqrt(shares[j]) * inverse
-        thresholds[j] = _threshold(for_variance if for_variance > for_deviation else for_deviation)
+        thresholds[j] = _threshold_above_one(shares[j], variance, inverse)
+    low_variance, low_inverse = variance * np.float32(LOW_VARIANCE), inverse / np.float32(LOW_DEVIATION)
+    for j in range(shares.size if has_low else 0):
+        # A stretched coordinate's low nibble is worth that much more.
+        low_thresholds[j] = _threshold_above_one(shares[j], low_variance, low_inverse * cell.stretch[j])
+        thresholds[j] = np.maximum(thresholds[j], low_thresholds[j])
     return np.float64(variance), deviation
 
 
@@ -123,10 +140,10 @@ def _chances_up_to_one(sampler: Sampler, precision: float, log_inv_delta: float)
 
 
 @step
-def set_chances(sampler: Sampler, p: float, precision: float, spike: float, log_inv_delta: float) -> Pass:
+def set_chances(sampler: Sampler, cell: Cell, precision: float, spike: float, log_inv_delta: float) -> Pass:
     """Fix each coordinate's chance, before anything is drawn. The pass's `size` is the number expected."""
-    if p > 1.0:
-        variance, deviation = _chances_above_one(sampler, precision, spike, log_inv_delta)
+    if cell.p > 1.0:
+        variance, deviation = _chances_above_one(sampler, cell, precision, spike, log_inv_delta)
     else:
         variance, deviation = _chances_up_to_one(sampler, precision, log_inv_delta)
     thresholds = sampler.thresholds
@@ -148,6 +165,20 @@ def draw_coordinates(sampler: Sampler, planned: Pass) -> Pass:
     for c in range(count):
         sampler.weights[c] = _ALWAYS / thresholds[sampler.drawn[c]]
     return Pass(planned.kind, count, planned.variance, planned.deviation, planned.log_inv_delta, omitted=0.0)
+
+
+@step
+def thin_for_low_plane(sampler: Sampler, size: int) -> int:
+    """Of the `size` coordinates drawn, keep those whose random number meets the low plane's threshold too."""
+    numbers = sampler.random_bits.view(np.uint16)
+    count = np.uint64(0)
+    for c in range(size):
+        j = sampler.drawn[c]
+        sampler.drawn[count] = j
+        count += np.uint64(numbers[j] < sampler.low_thresholds[j])
+    for c in range(count):
+        sampler.weights[c] = _ALWAYS / sampler.low_thresholds[sampler.drawn[c]]
+    return np.int64(count).item()
 
 
 @step

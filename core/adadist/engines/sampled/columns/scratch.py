@@ -13,10 +13,11 @@ _MOST_LISTINGS = 3  # split weights make the list of rows at most this many time
 
 
 class Sampler(NamedTuple):
-    """Chooses the coordinates of a pass. The first four have an entry for each coordinate."""
+    """Chooses the coordinates of a pass. The first five have an entry for each coordinate."""
 
     shares: Array  # |u_j|^p / Σ |u|^p
     thresholds: Array  # 65,536 · the chance π_j that the coordinate is drawn
+    low_thresholds: Array  # at p = 2, the same for its low nibbles, which matter less
     random_bits: Array
     flags: Array
     drawn: Array  # the coordinates that a pass reads
@@ -56,6 +57,7 @@ def new_scratch(dimension: int, slots: int, state: Array) -> Scratch:
     sampler = Sampler(
         shares=aligned(dimension, np.float32),
         thresholds=aligned(dimension, np.int32),
+        low_thresholds=aligned(dimension, np.int32),
         random_bits=aligned(dimension // 4 + 1, np.uint64),
         flags=aligned(dimension + SPARE_FLAGS, np.uint8),
         drawn=aligned(dimension, np.uint32),

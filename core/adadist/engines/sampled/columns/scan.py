@@ -1,4 +1,4 @@
-"""The sampled engine's loop over cells and queries."""
+"""The column layout's loop over cells and queries."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,17 @@ from adadist.engines.base.refine import (
     new_selection,
 )
 from adadist.engines.base.stopping import StoppingRule
-from adadist.engines.sampled.axes import view_cell
-from adadist.engines.sampled.bounds import triangle_bounds
-from adadist.engines.sampled.cells import AXIS, SLOT, Cells
-from adadist.engines.sampled.cost_model import new_probes
-from adadist.engines.sampled.scratch import new_scratch
-from adadist.engines.sampled.tighten import HISTORY, Planner, tighten
+from adadist.engines.sampled.columns.axes import view_cell
+from adadist.engines.sampled.columns.bounds import triangle_bounds
+from adadist.engines.sampled.columns.cells import AXIS, SLOT, Cells
+from adadist.engines.sampled.columns.cost_model import new_probes
+from adadist.engines.sampled.columns.scratch import new_scratch
+from adadist.engines.sampled.columns.shared_pass import MOST_QUERIES, apply_bounds, join, new_shared_pass
+from adadist.engines.sampled.columns.tighten import HISTORY, Planner, mostly_open, tighten
+from adadist.engines.sampled.visits import order_visits
 from adadist.kernels.exact import Points, power_sum
-from adadist.kernels.heap import sort_pairs
 from adadist.kernels.jit import aligned, kernel, step
 
-_NEAR_SHARE = 8  # a batch first visits each query's nearest cell, then the nearest one in this many
 _QUERIES_A_TASK = 4  # from here on, each query stays with one thread, which then finds its cutoff sooner
 
 
@@ -42,24 +42,15 @@ class Task(NamedTuple):
 
 
 @step
-def _order_visits(centres: Array, task: Task, p: float, keys: Array, order: Array) -> None:
-    """List cell · queries + query. Near cells lower the cutoff early; a batch shares each cell's read."""
-    count, cells = len(task.queries), len(centres)
-    for v in range(order.size):
-        order[v] = v
-    if task.rule.keep == 0:
-        return
-    for c in range(cells):
-        for q in range(count):
-            keys[q * cells + c] = power_sum(
-                centres[c], 1.0, task.queries[q], p, centres[min(c + 1, cells - 1)]
-            )
-            order[q * cells + c] = c * count + q
-    for first in range(0, order.size, cells):
-        sort_pairs(keys[first : first + cells], order[first : first + cells])
-        for place in range(cells):
-            keys[first + place] = place if count == 1 else (place > 0) + (place > cells // _NEAR_SHARE)
-    sort_pairs(keys, order)
+def _sharing(visits: Array, histories: Array) -> int:
+    """How many of these visits, from the first on, should share a full pass over its cell."""
+    count = 0
+    for visit in visits:
+        cell, q = divmod(visit, histories.size)
+        if cell != visits[0] // histories.size or not histories[q].read_all:
+            break
+        count += 1
+    return count if count > 1 else 0
 
 
 @kernel
@@ -83,13 +74,33 @@ def scan(points: Points, cells: Cells, task: Task) -> None:
     for q in range(count):
         histories[q].spread = np.nan
         histories[q].futile = histories[q].rests = 0
+        histories[q].read_all = False
 
     order = np.empty(count * cells.units.size, np.int64)
-    _order_visits(cells.centres, task, points.p, np.empty(order.size), order)
+    keys = np.empty(order.size)
+    for c in range(len(cells.centres) if task.rule.keep else 0):
+        following = cells.centres[min(c + 1, len(cells.centres) - 1)]
+        for q in range(count):
+            keys[q * len(cells.centres) + c] = power_sum(
+                cells.centres[c], 1.0, task.queries[q], points.p, following
+            )
+    order_visits(keys, count, task.rule.keep > 0, order)
+    mine = 0
     for v in range(order.size):
+        order[mine] = order[v]
+        mine += (order[v] % count if count >= _QUERIES_A_TASK * task.tasks else v) % task.tasks == task.number
+
+    shared = new_shared_pass(min(count, MOST_QUERIES) if points.p == 2.0 and count > 1 else 0, scratch)
+    first_shared = after_shared = 0  # the visits whose sums are in `shared`
+    for v in range(mine):
         c, q = divmod(order[v], count)
-        if (q if count >= _QUERIES_A_TASK * task.tasks else v) % task.tasks != task.number:
-            continue
+        if v >= after_shared:
+            first_shared = v
+            after_shared = v + _sharing(order[v : min(v + len(shared.sums), mine)], histories)
+            for member in range(after_shared - v):
+                vector = task.queries[order[v + member] % count]
+                cell = view_cell(cells, c, vector, points.p, residual, base)
+                join(cell.codes, shared, member, after_shared - v, cell, scratch)
         query = QueryContext(points, task.queries[q], q, task.rule, task.collector)
         cell = view_cell(cells, c, query.vector, points.p, residual, base)
         width = cell.width
@@ -101,6 +112,10 @@ def scan(points: Points, cells: Cells, task: Task) -> None:
         if task.allowed.size > 0:
             for i in range(width):
                 lower[i] = lower[i] if task.allowed[rows[i]] else np.nan
-        tighten(query, cell, candidates, Planner(probes, task.log_inv_delta, histories[q]), scratch)
+        if v < after_shared:
+            histories[q].read_all = mostly_open(query, candidates)
+            apply_bounds(cell.codes, shared, v - first_shared, cell, query, candidates)
+        else:
+            tighten(query, cell, candidates, Planner(probes, task.log_inv_delta, histories[q]), scratch)
         defer_if_mostly_open(query, candidates)
         finalize(query, candidates)

@@ -12,13 +12,14 @@ import numpy as np
 from adadist.common.arrays import Array
 from adadist.engines.base.refine import Candidates
 from adadist.engines.base.stopping import StoppingRule, margin
-from adadist.engines.sampled.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, Cell
+from adadist.engines.sampled.columns.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, Cell
 from adadist.kernels.jit import allocating, inline, step
 
 # Of one coordinate of one point.
 _NIBBLE_COST = 0.125  # one plane, in a full pass
 _BYTE_COST = 0.3
-_SAMPLED_NIBBLES_COST = 0.3  # both planes, from scattered rows
+_SCATTERED_NIBBLE_COST = 0.15
+_SAMPLED_NIBBLES_COST = 0.22  # a high nibble and its share of the low ones, from scattered rows
 _SAMPLED_BYTE_COST = 0.38
 _SAMPLED_POWER_COST = 0.6
 _REFINED_COST = 1.25  # scattered vectors are slower than a scan
@@ -186,7 +187,7 @@ def choose_precision(outlook: Outlook, cell: Cell, log_inv_delta: float, sure: f
 def choose_trim(outlook: Outlook, cell: Cell, shares: Array, sure: float) -> tuple[float, float]:
     """The share below which to leave a coordinate out, and the whole cost of doing so."""
     p = cell.p
-    row_cost = (sample_cost(p) / 2 if p == 2.0 else sample_cost(p)) * cell.width
+    row_cost = (_SCATTERED_NIBBLE_COST if p == 2.0 else sample_cost(p)) * cell.width
     least = np.float32(2 / shares.size)
     best = 0.0
     best_cost = np.inf
@@ -220,4 +221,6 @@ def bytes_per_point(dimension: int, p: float, epsilon: float, log_inv_delta: flo
     rows = _rows_needed(dimension, precision, log_inv_delta)
     if rows * sample_cost(p) >= WORTHWHILE * dimension * full_cost(p):
         rows = dimension / 2 if p == 2 and epsilon >= _COARSE_EPSILON else dimension
+    elif p == 2:
+        rows *= _SAMPLED_NIBBLES_COST / (2 * _SCATTERED_NIBBLE_COST)
     return rows * (4 if p < 1 else 1)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from adadist.engines.sampled.cells import Cell
-from adadist.engines.sampled.scratch import RowList, Sampler
+from adadist.engines.sampled.columns.cells import Cell
+from adadist.engines.sampled.columns.scratch import RowList, Sampler
 from adadist.kernels.jit import step
 
 _LARGEST = 127

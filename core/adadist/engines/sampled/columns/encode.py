@@ -3,8 +3,8 @@
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.sampled.axes import remove_axis
-from adadist.engines.sampled.cells import (
+from adadist.engines.sampled.columns.axes import remove_axis
+from adadist.engines.sampled.columns.cells import (
     CHUNK,
     COARSE_ERROR,
     ERROR,

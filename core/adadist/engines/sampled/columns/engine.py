@@ -3,21 +3,17 @@
 import math
 from collections.abc import Mapping
 
-import numpy as np
-
 from adadist.common.arrays import Array
-from adadist.common.metric import Metric
 from adadist.common.settings import Settings
-from adadist.engines.base.protocol import Parameters, Plan, ScanJob
-from adadist.engines.sampled.build import cell_size, code_dtype
-from adadist.engines.sampled.cells import CHUNK, STAT_COUNT, Cells
-from adadist.engines.sampled.cost_model import bytes_per_point
-from adadist.engines.sampled.scan import Task, scan
-from adadist.engines.sampled.tighten import ROUNDS
+from adadist.engines.base.protocol import EVERY_ROW, Plan, ScanJob
+from adadist.engines.sampled.columns.build import code_dtype
+from adadist.engines.sampled.columns.cells import CHUNK, STAT_COUNT, Cells
+from adadist.engines.sampled.columns.cost_model import bytes_per_point
+from adadist.engines.sampled.columns.scan import Task, scan
+from adadist.engines.sampled.columns.tighten import ROUNDS
+from adadist.engines.sampled.partition import cell_size
 from adadist.kernels.exact import Points
 from adadist.kernels.random import LEAST_DELTA, fresh_state
-
-_EVERY_ROW = np.empty(0, np.bool_)
 
 
 def _log_inv_delta(count: int, delta: float) -> float:
@@ -25,22 +21,26 @@ def _log_inv_delta(count: int, delta: float) -> float:
     return math.log(2 * count * ROUNDS / delta) if delta >= LEAST_DELTA else math.inf
 
 
-class SampledEngine:
-    def __init__(
-        self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
-    ) -> None:
+class ColumnEngine:
+    stops_rough = False
+
+    def __init__(self, points: Points, arrays: Mapping[str, Array]) -> None:
         self.points = points
         self.cells = Cells(*(arrays[name] for name in Cells._fields))
-        self.finest_epsilon = 0.008 if metric.p == 2 else 1e-3
+        self.finest_epsilon = 0.008 if points.p == 2 else 1e-3
 
     @staticmethod
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
-        p, cells = settings.metric.p, max(1, round(count / cell_size(dimension, settings.metric.p)))
-        slots, exact = -(-count // CHUNK) * CHUNK, 4 * count * dimension
+        p = settings.metric.p
+        cells = max(1, round(count / cell_size(dimension, code_dtype(p).itemsize)))
+        slots = -(-count // CHUNK) * CHUNK
+        exact = 4 * count * dimension
         stored = slots * (dimension * code_dtype(p).itemsize + 4 * STAT_COUNT + 4) + 8 * cells * dimension
         epsilon = settings.metric.norm_epsilon(settings.epsilon)
         read = count * bytes_per_point(dimension, p, epsilon, _log_inv_delta(count, settings.delta))
-        return Plan("sampled", "proved", exact + stored, round(read), exact, {"cells": cells})
+        return Plan(
+            "sampled", "proved", exact + stored, round(read), exact, {"layout": "columns", "cells": cells}
+        )
 
     def scan(self, job: ScanJob) -> None:
         count = job.pool.tasks(
@@ -51,7 +51,7 @@ class SampledEngine:
             Task(
                 queries=job.queries,
                 rule=job.rule,
-                allowed=_EVERY_ROW if job.allowed is None else job.allowed,
+                allowed=EVERY_ROW if job.allowed is None else job.allowed,
                 collector=job.new_collector(),
                 number=number,
                 tasks=count,

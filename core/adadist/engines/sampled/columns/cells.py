@@ -1,4 +1,4 @@
-"""The sampled engine's stored arrays, as kernels see them.
+"""The stored arrays of the column layout, as kernels see them.
 
 A cell is a run of *slots*, a multiple of `CHUNK` long; the last few may be padding, with row −1. For the
 point x in a slot, r = x − centre is its residual and y the residual that its codes decode to:
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from adadist.common.arrays import Array
 
-CHUNK = 128
+CHUNK = 128  # `partition` fills whole ones
 
 # The rows of a cell's stats: float32, in its unit. Errors and PEAK are rounded up. Then a row for each axis.
 SCALE = 0

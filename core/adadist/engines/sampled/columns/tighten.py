@@ -8,12 +8,12 @@ import numpy as np
 from adadist.engines.base.collector import count_exact_reads
 from adadist.engines.base.refine import Candidates, QueryContext, flag_open, refine_likeliest
 from adadist.engines.base.stopping import is_open
-from adadist.engines.sampled import cost_model, sampling
-from adadist.engines.sampled.bounds import first_guess, norm_terms, read_codes
-from adadist.engines.sampled.cells import NORM, Cell
-from adadist.engines.sampled.cost_model import WORTHWHILE, Outlook, Probes
-from adadist.engines.sampled.sampling import COARSE, FINE, NO_PASS, Pass
-from adadist.engines.sampled.scratch import Sampler, Scratch
+from adadist.engines.sampled.columns import cost_model, sampling
+from adadist.engines.sampled.columns.bounds import first_guess, norm_terms, read_codes
+from adadist.engines.sampled.columns.cells import NORM, Cell
+from adadist.engines.sampled.columns.cost_model import WORTHWHILE, Outlook, Probes
+from adadist.engines.sampled.columns.sampling import COARSE, FINE, NO_PASS, Pass
+from adadist.engines.sampled.columns.scratch import Sampler, Scratch
 from adadist.kernels.exact import exact_reduced
 from adadist.kernels.jit import step
 
@@ -24,6 +24,7 @@ HISTORY = np.dtype([
     ("spread", np.float64),  # how far off the first guesses were; NaN before any was checked
     ("futile", np.int64),  # cells in a row whose passes left most points open
     ("rests", np.int64),  # cells that go without passes before the next try
+    ("read_all", np.bool_),  # whether the last cell needed every code
 ])  # fmt: skip
 
 _PILOTS = 4
@@ -77,7 +78,7 @@ def _plan_partial_pass(
     precision, left = cost_model.choose_precision(outlook, cell, log_inv_delta, sure)
     to_beat = min(trim_cost, WORTHWHILE * sure)
     if left < to_beat:
-        planned = sampling.set_chances(sampler, cell.p, precision, spike, log_inv_delta)
+        planned = sampling.set_chances(sampler, cell, precision, spike, log_inv_delta)
         if planned.size * cost_model.sample_cost(cell.p) * cell.width + left < to_beat:
             return sampling.draw_coordinates(sampler, planned), precision / math.sqrt(2 * log_inv_delta)
     if trim_cost < WORTHWHILE * sure:
@@ -116,6 +117,7 @@ def _run_passes(
         work.bytes_read += 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
         work.coordinates += 0 if last == COARSE else read.size * cell.width  # two nibbles are one coordinate
         last = read.kind
+        planner.history.read_all = last == FINE
         if may_sample:
             planner.history.spread = _seen_spread(cell, candidates)
         if query.rule.keep > 0:
@@ -123,7 +125,7 @@ def _run_passes(
 
 
 @step
-def _mostly_open(query: QueryContext, candidates: Candidates) -> bool:
+def mostly_open(query: QueryContext, candidates: Candidates) -> bool:
     """Points that await a first cutoff do not count."""
     cutoff = query.collector.cutoffs[query.number]
     count = 0
@@ -140,9 +142,11 @@ def tighten(
 ) -> None:
     """Passes that left most of a cell open will do so again, so a few such cells go without."""
     history = planner.history
-    if history.rests and _mostly_open(query, candidates):
+    history.read_all = False
+    if history.rests and mostly_open(query, candidates):
         history.rests -= 1
         return
     _run_passes(query, cell, candidates, planner, scratch)
-    history.futile = history.futile + 1 if _mostly_open(query, candidates) else 0
+    history.futile = history.futile + 1 if mostly_open(query, candidates) else 0
     history.rests = 2 * history.futile**2
+    history.read_all &= history.futile == 0

@@ -1,7 +1,7 @@
 """Splits a vector into its part along a cell's axes, and the residual."""
 
 from adadist.common.arrays import Array
-from adadist.engines.sampled.cells import AXIS, SLOT, STAT, STAT_COUNT, Cell, Cells
+from adadist.engines.sampled.columns.cells import AXIS, SLOT, STAT, STAT_COUNT, Cell, Cells
 from adadist.kernels.exact import power_sum
 from adadist.kernels.jit import allocating, step
 from adadist.kernels.simd import fill8, load8, prefetch, store, total

@@ -10,18 +10,46 @@ import numpy as np
 
 from adadist.common.arrays import Array
 from adadist.engines.base.refine import Candidates
-from adadist.engines.sampled.cells import CHUNK, COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, TINY, Cell
-from adadist.engines.sampled.float_scan import ORIGIN, ROUNDING, TARGET, WEIGHT, add_float_rows
-from adadist.engines.sampled.nibble_scan import add_nibble_rows
-from adadist.engines.sampled.sampling import FINE, SAMPLE, Pass, bernstein, is_partial
-from adadist.engines.sampled.scratch import Sampler, Scratch
-from adadist.engines.sampled.weights import round_weights
+from adadist.engines.sampled.columns.cells import (
+    CHUNK,
+    COARSE_ERROR,
+    ERROR,
+    MASS,
+    NORM,
+    PEAK,
+    SCALE,
+    TINY,
+    Cell,
+)
+from adadist.engines.sampled.columns.float_scan import ORIGIN, ROUNDING, TARGET, WEIGHT, add_float_rows
+from adadist.engines.sampled.columns.nibble_scan import add_nibble_rows
+from adadist.engines.sampled.columns.sampling import (
+    FINE,
+    LOW_DEVIATION,
+    LOW_VARIANCE,
+    SAMPLE,
+    Pass,
+    bernstein,
+    is_partial,
+    thin_for_low_plane,
+)
+from adadist.engines.sampled.columns.scratch import Sampler, Scratch
+from adadist.engines.sampled.columns.weights import round_weights
 from adadist.kernels.exact import reduced_of
 from adadist.kernels.jit import by_dtype, inline, step
 
 _STORED = 1e-6  # covers float32 rounding of the stored norms and scales, and of u
 _SKEW = 4e-6  # covers that of the axes, which leaves them not quite orthonormal
+_LARGEST_LOW = 8  # a low nibble's size
 _SMALLEST_POWER = 1e-37  # what a float32 power can lose to underflow
+
+
+class Rounded(NamedTuple):
+    """How the weights of a nibble pass were rounded."""
+
+    one_step: float  # the value of one step
+    lost: float  # the ℓ2 norm of what rounding changed
+    low_lost: float  # the same for a sample's low plane, which has weights of its own
 
 
 class _Weights(NamedTuple):
@@ -84,37 +112,53 @@ def triangle_bounds(cell: Cell, candidates: Candidates) -> None:
 
 
 @step
-def _nibble_pass(codes: Array, cell: Cell, read: Pass, scratch: Scratch, candidates: Candidates) -> int:
+def nibble_bounds(cell: Cell, read: Pass, sums: Array, rounded: Rounded, candidates: Candidates) -> None:
     """p = 2: ‖u − r‖² = U + ‖r‖² − 2⟨u, y⟩ − 2⟨u, r − y⟩, the last term bounded by Cauchy–Schwarz."""
-    width, unit, mass = cell.width, cell.unit, cell.mass
-    sums = scratch.sums.totals[:width]
-    rows, integers = scratch.rows, scratch.sums.integers
-    reads_low = read.kind in (SAMPLE, FINE)
-    count, one_step, lost = round_weights(cell, scratch.sampler, read.size, rows)
-    if read.kind != FINE:
-        for i in range(width):
-            sums[i] = 0
-        add_nibble_rows(codes, rows.starts, rows.integer_weights, count, 16.0, integers, sums)
-    if reads_low:
-        add_nibble_rows(
-            codes[codes.size // 2 :], rows.starts, rows.integer_weights, count, 1.0, integers, sums
-        )
-
+    unit, mass = cell.unit, cell.mass
     own = math.sqrt(mass)
     norms, scales, peaks = cell.stats[NORM], cell.stats[SCALE], cell.stats[PEAK]
-    errors = cell.stats[ERROR if reads_low else COARSE_ERROR]
-    lost = math.sqrt(lost * lost + read.omitted * mass)  # the two concern different coordinates
-    for i in range(width):
+    errors = cell.stats[ERROR if read.kind in (SAMPLE, FINE) else COARSE_ERROR]
+    coarse_errors = cell.stats[COARSE_ERROR]
+    lost = math.sqrt(rounded.lost**2 + read.omitted * mass)  # the two concern different coordinates
+    for i in range(cell.width):
         norm, error = norms[i] * unit, errors[i] * unit
         decoded = (norm + error) * (1 + _STORED)
         apart = mass + norm * norm
         radius = 2 * (own * error + lost * decoded) + _STORED * apart + _axes_allowance(cell, i)
         if read.kind == SAMPLE:
-            variance = 4 * read.variance * mass * decoded * decoded
-            radius += bernstein(variance, 2 * read.deviation * own * unit * peaks[i], read.log_inv_delta)
-        estimate = cell.base[i] + apart - 2 * one_step * unit * scales[i] * sums[i]
+            low_part = coarse_errors[i] * unit + error
+            variance = 4 * read.variance * mass * (decoded * decoded + LOW_VARIANCE * low_part * low_part)
+            deviation = (
+                2 * read.deviation * own * unit * (peaks[i] + LOW_DEVIATION * _LARGEST_LOW * scales[i])
+            )
+            radius += bernstein(variance, deviation, read.log_inv_delta)
+            radius += 2 * (lost + rounded.low_lost) * low_part
+        estimate = cell.base[i] + apart - 2 * rounded.one_step * unit * scales[i] * sums[i]
         _narrow(candidates, i, estimate, estimate - radius, estimate + radius)
-    return count * width // (1 if read.kind == SAMPLE else 2)
+
+
+@step
+def _nibble_pass(codes: Array, cell: Cell, read: Pass, scratch: Scratch, candidates: Candidates) -> int:
+    sampler, rows, integers = scratch.sampler, scratch.rows, scratch.sums.integers
+    sums = scratch.sums.totals[: cell.width]
+    low_plane = codes[codes.size // 2 :]
+    count, one_step, lost = round_weights(cell, sampler, read.size, rows)
+    if read.kind == FINE:
+        add_nibble_rows(low_plane, rows.starts, rows.integer_weights, count, 1.0, integers, sums)
+    else:
+        for i in range(cell.width):
+            sums[i] = 0
+        add_nibble_rows(codes, rows.starts, rows.integer_weights, count, 16.0, integers, sums)
+    low_lost = 0.0
+    if read.kind == SAMPLE:
+        low_count, low_step, low_lost = round_weights(
+            cell, sampler, thin_for_low_plane(sampler, read.size), rows
+        )
+        factor = low_step / one_step if low_count else 0.0
+        add_nibble_rows(low_plane, rows.starts, rows.integer_weights, low_count, factor, integers, sums)
+        count += low_count
+    nibble_bounds(cell, read, sums, Rounded(one_step, lost, low_lost), candidates)
+    return count * cell.width // 2
 
 
 @step

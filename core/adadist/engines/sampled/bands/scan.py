@@ -1,0 +1,136 @@
+"""The band layout's loop over cells and queries."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.engines.base.collector import Collector
+from adadist.engines.base.refine import QueryContext
+from adadist.engines.base.stopping import StoppingRule
+from adadist.engines.sampled.bands.bounds import Weights, box_bound, cell_terms, drift
+from adadist.engines.sampled.bands.cascade import (
+    Active,
+    Visit,
+    activate,
+    narrow,
+    new_active,
+    new_weights,
+    refine_open,
+)
+from adadist.engines.sampled.bands.layout import BAND, LEADING, Bands, Rotation
+from adadist.engines.sampled.bands.rotation import rotate
+from adadist.engines.sampled.visits import order_visits
+from adadist.kernels.exact import Points, power_sum
+from adadist.kernels.jit import aligned, kernel, step
+
+_MOSTLY = 0.75  # a cell's planes were futile if they left this share of it open
+_DEFERRED = 0.3  # above this share of scattered rows, one scan in row order is quicker than refining them
+
+
+class Task(NamedTuple):
+    """One thread's share of a scan: some of the queries, on every `stride`-th cell from `offset` on."""
+
+    queries: Array
+    first: int  # the number of the first of them
+    offset: int
+    stride: int
+    rule: StoppingRule
+    allowed: Array  # marks the rows in play; empty for all
+    collector: Collector
+    intervals: Array  # float32 (all queries, n, 2), if all points are wanted: estimates and radii
+    units: Array  # each query's, in which those are
+
+
+@step
+def _give_up(visit: Visit, rows: Array, active: Active, count: int) -> None:
+    """Leave the active points open without reading their codes."""
+    for i in range(count):
+        active.estimates[i] = active.radii[i] = np.inf
+    if visit.query.rule.wants_all:
+        for i in range(count):
+            visit.intervals[rows[active.slots[i]], 0] = visit.intervals[rows[active.slots[i]], 1] = np.inf
+
+
+@step
+def _visit_cell(
+    visit: Visit, bands: Bands, allowed: Array, rests: bool, weights: Weights, active: Active
+) -> bool:
+    """Returns whether most of the cell stayed open."""
+    collector = visit.query.collector
+    rows = bands.rows[bands.starts[visit.cell] : bands.starts[visit.cell + 1]]
+    in_play = count = activate(bands, visit.cell, allowed, active)
+    collector.work.bytes_read += 4 * rows.size
+    if rests:
+        _give_up(visit, rows, active, count)
+    elif count:
+        count = narrow(visit, bands, weights, active, count)
+    if count and not visit.query.rule.wants_all:
+        has_cutoff = collector.cutoffs[visit.query.number] < np.inf
+        if collector.deferred.size and has_cutoff and count > _DEFERRED * rows.size:
+            for i in range(count):
+                collector.deferred[rows[active.slots[i]]] = True
+            collector.work.deferred += count
+        else:
+            refine_open(visit, rows, active, count)
+    return count > _MOSTLY * in_play
+
+
+@kernel
+def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
+    """For the nearest points, collect or defer every point. For all points, leave their intervals in the task."""
+    count = len(task.queries)
+    cells, size = bands.centres.shape
+    rule, collector = task.rule, task.collector
+    widest = 0
+    for c in range(cells):
+        widest = max(widest, bands.starts[c + 1] - bands.starts[c])
+    active = new_active(widest)
+    weights = new_weights(size // BAND)
+    rotated = aligned(count * size, np.float64).reshape(count, size)
+    leading = aligned(count * LEADING, np.float64).reshape(count, LEADING)
+    reaches = aligned(count, np.float64)
+    futile = aligned(count, np.int64)  # cells in a row that stayed mostly open
+    rests = aligned(count, np.int64)  # cells that go unread before the next try
+    for q in range(count):
+        reaches[q] = rotate(rotation, task.queries[q], rotated[q], leading[q])
+        task.units[task.first + q] = max(reaches[q], bands.unit)
+        futile[q] = rests[q] = 0
+
+    squared_lengths = aligned(count * cells, np.float64)
+    keys = aligned(count * cells, np.float64)
+    order = aligned(count * cells, np.int64)
+    for c in range(cells):
+        following = bands.centres[min(c + 1, cells - 1)]
+        for q in range(count):
+            keys[q * cells + c] = power_sum(bands.centres[c], 1.0, rotated[q], 2.0, following)
+            squared_lengths[c * count + q] = keys[q * cells + c]
+    collector.work.bytes_read += count * (rotation.reflectors.nbytes + bands.centres.nbytes)
+    order_visits(keys, count, rule.keep > 0, order)
+
+    for v in range(task.offset, order.size, task.stride):
+        c, q = divmod(order[v], count)
+        number = task.first + q
+        length = math.sqrt(squared_lengths[order[v]])
+        moved = drift(rotation, reaches[q], length, points.factors.size > 0)
+        farthest = max(collector.cutoffs[number], rule.radius)
+        if box_bound(bands.boxes[c], leading[q], squared_lengths[order[v]], moved) > farthest:
+            continue
+        visit = Visit(
+            query=QueryContext(points, task.queries[q], number, rule, collector),
+            rotated=rotated[q],
+            unit=task.units[number],
+            cell=c,
+            length=length,
+            terms=cell_terms(bands, rotation, length, moved, task.units[number]),
+            intervals=task.intervals[number],
+        )
+        # Planes that left most of a cell open will do so again, so a few cells go without.
+        resting = rests[q] > 0 and not rule.rough
+        mostly_open = _visit_cell(visit, bands, task.allowed, resting, weights, active)
+        if resting:
+            rests[q] -= 1
+        else:
+            futile[q] = futile[q] + 1 if mostly_open else 0
+            rests[q] = 2 * max(futile[q] - 1, 0) ** 2

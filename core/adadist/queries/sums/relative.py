@@ -1,0 +1,110 @@
+"""Weights relative to that of one stored point, the *anchor*.
+
+Far from all points, or at a narrow bandwidth, each log weight is so large that its rounding exceeds the
+differences that a mean depends on. Those differences can still be had, coordinate by coordinate.
+"""
+
+import math
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.common.metric import inverse_lengths
+from adadist.engines.base.collector import LOWER
+from adadist.kernels.exact import Points, exact_distances
+from adadist.kernels.jit import kernel
+from adadist.queries.sums.certify import SumQuery, reach, targets_of
+from adadist.queries.sums.weighted import KERNELS, Sum, combine_points, log_kernel
+from adadist.shards.segment import Accuracy, Cost, Segment
+
+_WIDEN = 1e-9  # of a relative log weight: covers the rounding of the anchor's own, and of the last steps
+
+
+@kernel
+def power_excess(
+    points: Points, query: Array, anchor: Array, rows: Array, excess: Array, sizes: Array
+) -> None:
+    """Σ |x − q|^p − |anchor − q|^p for each row, and the sum of sizes that its rounding scales with."""
+    p = points.p
+    for i in range(rows.size):
+        vector = points.vectors[rows[i]]
+        total = size = 0.0
+        for j in range(query.size):
+            own, other = abs(vector[j] - query[j]), abs(anchor[j] - query[j])
+            step = (vector[j] - anchor[j]) * (1.0 if anchor[j] > query[j] else -1.0)
+            if p == 2.0 or p == 1.0:
+                close = step * (own + other) if p == 2.0 else step
+                own_power, other_power = (own * own, other * other) if p == 2.0 else (own, other)
+            else:
+                own_power, other_power = own**p, other**p
+                close = other_power * math.expm1(p * math.log1p(step / other))
+            # A small step cannot cross the query, so it is exactly the change in |x − q|.
+            is_close = 2 * abs(step) < other
+            total += close if is_close else own_power - other_power
+            size += abs(close) if is_close else own_power + other_power
+        excess[i], sizes[i] = total, size
+
+
+def _growth(query: Array, anchor: Array, distance: float, rows: Array, segment: Segment, cost: Cost) -> Array:
+    """Estimate, upper and lower bound of each row's (distance / the anchor's)^p − 1. For cosine, p counts as 1."""
+    metric = segment.metric
+    rounding = 2 * metric.rounding(len(query))
+    if metric.cosine:
+        distances = segment.exact(query, rows, cost)
+        excess, whole = distances - distance, distance
+        error = (
+            metric.widened(distances, rounding)[1]
+            - distances
+            + metric.widened(np.array(distance), rounding)[1]
+            - distance
+        )
+        error[[np.array_equal(segment.points.vectors[row], anchor) for row in rows]] = 0
+    else:
+        excess, error = np.empty((2, len(rows)))
+        power_excess(segment.points, query, anchor.astype(np.float64), rows, excess, error)
+        cost.add(4 * len(rows) * len(query), len(rows) * len(query), 0)
+        whole = distance**metric.p
+        error *= rounding * min(metric.p, 1)
+    growth: Array = np.array([excess, excess + error, excess - error]) / whole
+    return growth
+
+
+def relative_sum(
+    request: SumQuery, query: Array, anchor: Array, accuracy: Accuracy, segment: Segment, cost: Cost
+) -> Sum:
+    """The segment's sum with the anchor's weight as 1. The kernel must have a power."""
+    metric = segment.metric
+    factors = inverse_lengths(anchor[None]) if metric.cosine else np.empty(0)
+    distances = np.empty(1)
+    exact_distances(
+        Points(_read_only(anchor[None]), _read_only(factors), metric.p),
+        query,
+        np.zeros(1, np.int64),
+        distances,
+    )
+    distance = float(distances[0])
+    farthest = reach(request, float(metric.widened(distances, 4 * metric.rounding(len(query)))[1][0]))
+
+    targets = targets_of(request, segment)
+    lower = segment.intervals(query[None], accuracy, cost)[LOWER, 0]
+    rows = np.flatnonzero((lower <= farthest) & ~np.isnan(targets))
+    rows = rows[
+        metric.widened(segment.exact(query, rows, cost), 2 * metric.rounding(len(query)))[0] <= farthest
+    ]
+    exponent = (KERNELS[request.kernel].power or 0) / (1 if metric.cosine else metric.p)
+    with np.errstate(over="ignore", divide="ignore"):
+        growth = np.maximum(_growth(query, anchor, distance, rows, segment, cost), -1)
+        logs = log_kernel(request.kernel, distances, request.bandwidth) * np.expm1(
+            exponent * np.log1p(growth)
+        )
+    logs *= 1 + np.sign(logs) * [[0], [-_WIDEN], [_WIDEN]]
+    summed = combine_points(logs, targets[rows])
+    if not len(rows):
+        return summed
+    best = logs[0].argmax()
+    return summed._replace(nearest=np.array(segment.points.vectors[rows[best]]), log_nearest=logs[0, best])
+
+
+def _read_only(array: Array) -> Array:
+    """As stored arrays are, so that one compiled kernel serves both."""
+    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)

@@ -1,0 +1,100 @@
+"""Interval arithmetic for kernel sums, on arrays whose three rows are estimate, lower and upper bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from adadist.common.arrays import Array
+
+# Weights are held in units of e^−BOOST times the largest, and one below e^LEAST_LOG counts as 0. So a dropped
+# weight is under e^−1000 of the largest, which not even a target of 1e308 can make up for.
+BOOST, LEAST_LOG = 300.0, -700.0
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A weight that decreases with z = distance / bandwidth."""
+
+    log_weight: Callable[[Array], Array]
+    reach: Callable[[float], float]  # the z at which the weight has this logarithm
+    power: int | None  # if that logarithm is a multiple of z to a power
+
+
+KERNELS = {
+    "gaussian": Kernel(lambda z: z * z * -0.5, lambda log: math.sqrt(-2 * log), 2),
+    "exponential": Kernel(np.negative, lambda log: -log, 1),
+    "epanechnikov": Kernel(
+        lambda z: np.log(np.maximum((1 - z) * (1 + z), 0)), lambda log: math.sqrt(-math.expm1(log)), None
+    ),
+}
+
+
+def log_kernel(kernel: str, distances: Array, bandwidth: float) -> Array:
+    with np.errstate(over="ignore", divide="ignore"):
+        return KERNELS[kernel].log_weight(distances / bandwidth)
+
+
+class Mean(NamedTuple):
+    """A weighted mean of targets in [−1, 1], with its bounds."""
+
+    value: float = 0.0
+    lower: float = -1.0
+    upper: float = 1.0
+    size: float = 0.0  # the same mean of their absolute values, which its rounding scales with
+
+
+class Sum(NamedTuple):
+    """Some points' total weight and mean. Sums combine just as points do."""
+
+    log_totals: Array
+    mean: Mean = Mean()
+    nearest: Array | None = None  # the heaviest point's vector, if its weight is too small for float64
+    log_nearest: float = -math.inf
+
+
+def bounded_mean(centre: float, deviations: Array, totals: Array, size: float) -> Mean:
+    """From bounds on Σ w (y − centre) and on Σ w, whose ratio is the mean less `centre`."""
+    if not totals[1] > 0:
+        return Mean(value=centre, size=size)
+    with np.errstate(over="ignore"):
+        lower, upper = min(deviations[1] / totals[1:]), max(deviations[2] / totals[1:])
+        value = min(max(deviations[0] / totals[0], lower), upper)
+    value, lower, upper = (min(max(centre + float(offset), -1.0), 1.0) for offset in (value, lower, upper))
+    return Mean(value, lower, upper, size)
+
+
+def combine(log_weights: Array, targets: Array) -> Sum:
+    """The sum of points or of other sums. `targets` has a row for each field of `Mean`."""
+    tops = log_weights.max(axis=1, initial=-math.inf)
+    if tops[2] == -math.inf:
+        return Sum(tops)
+    shifted = log_weights - tops[2] + BOOST
+    weights = np.where(shifted < LEAST_LOG, 0, np.exp(np.maximum(shifted, LEAST_LOG)))
+    estimate, lower, upper = weights
+    totals = weights.sum(axis=1)
+    with np.errstate(divide="ignore"):
+        log_totals = np.maximum(np.log(totals / math.exp(BOOST)) + tops[2], tops)
+    values, least, most, sizes = targets
+    if totals[0] == 0:
+        return Sum(log_totals, Mean(value=float(values[log_weights[0].argmax()])))
+    centre = float(estimate @ values / totals[0])
+    down = np.minimum(lower * (least - centre), upper * (least - centre)).sum()
+    up = np.maximum(lower * (most - centre), upper * (most - centre)).sum()
+    return Sum(
+        log_totals, bounded_mean(centre, np.array([0, down, up]), totals, estimate @ sizes / totals[0])
+    )
+
+
+def combine_points(log_weights: Array, targets: Array) -> Sum:
+    return combine(log_weights, np.array([targets, targets, targets, np.abs(targets)]))
+
+
+def combine_sums(sums: list[Sum]) -> Sum:
+    if len(sums) == 1:
+        return sums[0]
+    whole = combine(np.array([own.log_totals for own in sums]).T, np.array([own.mean for own in sums]).T)
+    heaviest = max(sums, key=lambda own: own.log_nearest)
+    return whole._replace(nearest=heaviest.nearest, log_nearest=heaviest.log_nearest)
