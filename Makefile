@@ -40,7 +40,7 @@ $(BIN)/python:
 $(OLDEST)/.installed: pyproject.toml | $(VENV)/.with-oldest
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
 	$(BIN)/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct pyproject.toml \
-		--extra formats --extra plot --extra sklearn --extra cluster > $(OLDEST)/constraints.txt
+		--extra formats --extra faiss --extra plot --extra sklearn --extra cluster > $(OLDEST)/constraints.txt
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraint $(OLDEST)/constraints.txt --editable ".[dev]"
 	touch $@
 

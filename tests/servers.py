@@ -78,7 +78,7 @@ class Server:
 
 
 @contextmanager
-def start(*args, env=None, program=ADADIST):
+def start(*args, env=None, program=ADADIST, **options):
     """Run a command that starts a server, wait until it is ready, and stop it afterwards."""
     with tempfile.TemporaryDirectory() as folder:
         log_path = Path(folder, "log")
@@ -89,6 +89,7 @@ def start(*args, env=None, program=ADADIST):
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
+                **options,
             )
         try:
             server = Server(process, log_path)
@@ -103,6 +104,6 @@ def start(*args, env=None, program=ADADIST):
                 process.wait()
 
 
-def serve(index_dir, *cli_args, env=None, program=ADADIST):
+def serve(index_dir, *cli_args, **options):
     """`with serve(folder, "--max-k", 5) as server:` gives server.url, .process, .log() and more."""
-    return start("serve", index_dir, *cli_args, env=env, program=program)
+    return start("serve", index_dir, *cli_args, **options)

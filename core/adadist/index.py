@@ -17,7 +17,8 @@ from adadist.engines.base.protocol import Plan
 from adadist.indexing import build as indexing
 from adadist.indexing.bad_rows import without_bad_rows
 from adadist.queries import classify, distances, filters, kernel_sums, lookup, neighbors
-from adadist.queries.weighted import LOG_KERNELS
+from adadist.queries.sums.certify import SumQuery
+from adadist.queries.sums.weighted import KERNELS
 from adadist.readers import as_dataset
 from adadist.readers.queries import as_queries
 from adadist.shards import ShardRunner
@@ -244,9 +245,10 @@ class Index:
 
         upper − lower ≤ `tolerance`, by default 1% of the field's range. ε sets only the first pass.
         """
-        request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
-        field, accuracy = filters.known_field(field, self.fields), self._accuracy(epsilon, delta, rng)
-        return kernel_sums.regress(self._shard_set, request, batch, field, tolerance, accuracy)
+        queries, batch = self._queries(q)
+        request = _sum_query(kernel, bandwidth, filters.known_field(field, self.fields))
+        accuracy = self._accuracy(epsilon, delta, rng)
+        return kernel_sums.regress(self._shard_set, request, queries, batch, _tolerance(tolerance), accuracy)
 
     def density(
         self,
@@ -263,10 +265,10 @@ class Index:
 
         upper / lower ≤ 1 + `tolerance`, by default 1.01. ε sets only the first pass.
         """
-        request, batch, tolerance = self._kernel_sum(q, kernel, bandwidth, tolerance)
-        return kernel_sums.density(
-            self._shard_set, request, batch, tolerance, self._accuracy(epsilon, delta, rng)
-        )
+        queries, batch = self._queries(q)
+        request = _sum_query(kernel, bandwidth, None)
+        accuracy = self._accuracy(epsilon, delta, rng)
+        return kernel_sums.density(self._shard_set, request, queries, batch, _tolerance(tolerance), accuracy)
 
     def __len__(self) -> int:
         return self.count
@@ -289,16 +291,17 @@ class Index:
         epsilon = self.epsilon if epsilon is None else checks.epsilon(epsilon)
         return Accuracy(epsilon, self.delta if delta is None else checks.delta(delta), rng)
 
-    def _kernel_sum(
-        self, q: ArrayLike, kernel: str, bandwidth: float, tolerance: float | None
-    ) -> tuple[kernel_sums.KernelQuery, bool, float | None]:
-        queries, batch = self._queries(q)
-        kernel, bandwidth = (
-            checks.choice("kernel", kernel, LOG_KERNELS),
-            checks.number("bandwidth", bandwidth, zero=False),
-        )
-        tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
-        return kernel_sums.KernelQuery(queries, kernel, bandwidth), batch, tolerance
+
+def _sum_query(kernel: str, bandwidth: float, field: str | None) -> SumQuery:
+    return SumQuery(
+        checks.choice("kernel", kernel, KERNELS),
+        checks.number("bandwidth", bandwidth, zero=False),
+        field=field,
+    )
+
+
+def _tolerance(value: float | None) -> float | None:
+    return None if value is None else checks.number("tolerance", value)
 
 
 def _restore(manifest: dict[str, Any], shards: list[tuple[dict[str, Any], dict[str, NDArray[Any]]]]) -> Index:

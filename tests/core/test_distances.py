@@ -17,6 +17,8 @@ from tests.core.reference import (
     truth,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:the vectors")  # some shapes lose digits in float32
+
 
 def one_huge_column(x, rng):
     x[:, 0] *= 1e4

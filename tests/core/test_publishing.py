@@ -13,7 +13,7 @@ import pytest
 
 from adadist import Index, StorageError
 from adadist.storage import publish
-from tests.servers import run_cli, serving
+from tests.servers import run_cli, serve
 
 VECTORS = np.random.default_rng(0).standard_normal((2000, 16)).astype(np.float32)
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and locks")
@@ -37,7 +37,7 @@ def test_any_index_builds_verifies_and_serves_with_256_descriptors(count, shards
     ):
         done = run_cli(*command, preexec_fn=few_descriptors)
         assert done.returncode == 0, done.stderr
-    with serving(tmp_path / "index", preexec_fn=few_descriptors) as server:
+    with serve(tmp_path / "index", preexec_fn=few_descriptors) as server:
         answer = httpx.post(f"{server.url}/v1/search", json={"id": "7", "k": 1}, timeout=60, trust_env=False)
     (nearest,) = answer.json()["neighbors"]
     assert (nearest["id"], len(nearest["metadata"])) == ("7", fields)

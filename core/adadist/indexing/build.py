@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,13 +15,14 @@ from adadist.common.dataset import Dataset
 from adadist.common.errors import InputError, StorageError
 from adadist.common.messages import shown, size_text
 from adadist.common.metric import inverse_lengths
+from adadist.common.resources import usable_cores, usable_memory
 from adadist.common.settings import Progress, Settings, no_progress
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
 from adadist.shards.segment import Segment, points_of
 from adadist.storage.columns import Column, ColumnWriter, first_repeat, merged_facts
 from adadist.storage.manifest import Manifest, open_arrays, sealed, shard_folder, stored_bytes
-from adadist.storage.publish import new_generation, write_manifest
+from adadist.storage.publish import new_generation, write_manifest, write_shard_manifest
 from adadist.storage.sinks import FolderSink, MemorySink, Sink
 
 RunJobs = Callable[[Sequence[Callable[[], Any]]], list[Any]]
@@ -50,8 +52,8 @@ class Job:
 
 
 def build_in_memory(job: Job, shards: int, threads: int | None = None) -> tuple[Manifest, list[Segment]]:
-    if hasattr(os, "sysconf"):
-        _check_fit(job, shards, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "of memory", True)
+    if memory := usable_memory():
+        _check_fit(job, shards, memory, "of memory", True)
     pool, segments = ThreadPool(threads), []
     for piece in job.split(shards):
         manifest = _write_shard(piece, sink := MemorySink())
@@ -91,7 +93,7 @@ def save(manifest: Manifest, segments: list[Segment], folder: Path, force: bool)
                 sink.append(name, array)
             sink.sync()
             if target != folder:
-                write_manifest(target, segment.manifest, generation)
+                write_shard_manifest(target, segment.manifest, generation)
         write_manifest(folder, manifest, generation)
 
 
@@ -104,25 +106,41 @@ def _targets(folder: Path, shards: int, generation: str) -> list[Path]:
     return targets
 
 
-def _write_files(job: Job, folder: Path, generation: str, publish: bool) -> Manifest:
+def _write_files(job: Job, folder: Path, generation: str, is_shard: bool) -> Manifest:
     if not folder.is_dir():
         raise StorageError(
             f"a worker cannot see {folder}; the index must be on storage that all workers share"
         )
     for leftover in folder.glob(f"*.{generation}.bin"):  # of a worker that died in this job
-        leftover.unlink()
+        if not leftover.name.startswith("manifest."):
+            leftover.unlink()
     manifest = _write_shard(job, sink := FolderSink(folder, generation))
     sink.sync()
-    if publish:
-        write_manifest(folder, manifest, generation)
+    if is_shard:
+        write_shard_manifest(folder, manifest, generation)
     return manifest
+
+
+def _blas_within_quota() -> AbstractContextManager[object]:
+    """BLAS starts a thread for each of the machine's cores, whatever a container's quota is."""
+    cores = usable_cores()
+    if cores >= (os.cpu_count() or 1):
+        return nullcontext()
+    from threadpoolctl import ThreadpoolController
+
+    blas = ThreadpoolController().select(user_api="blas")
+    limit: AbstractContextManager[object] = blas.limit(
+        limits=min([cores, *(own["num_threads"] for own in blas.info())])
+    )
+    return limit
 
 
 def _write_shard(job: Job, sink: Sink) -> Manifest:
     settings, engine = job.settings, ENGINES[job.settings.method]
     count, has_ids, fields = _write_rows(job, sink)
     arrays = {name: sink.array(name) for name in ("vectors", "factors")[: 1 + settings.metric.cosine]}
-    parameters = engine.build(points_of(arrays, settings.metric), settings, sink, job.progress, job.rng)
+    with _blas_within_quota():
+        parameters = engine.build(points_of(arrays, settings.metric), settings, sink, job.progress, job.rng)
     return sealed({
         "count": count,
         "dimension": job.dataset.dimension,

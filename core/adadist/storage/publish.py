@@ -37,8 +37,6 @@ _CANNOT_SYNC = (errno.EINVAL, errno.EBADF, errno.ENOSYS, errno.EOPNOTSUPP, errno
 def write_manifest(folder: Path, manifest: Manifest, generation: str) -> None:
     """Publish the files of `generation`, if all of them are in place."""
     draft = _draft(folder, generation)
-    if folder.name.endswith(generation):  # a shard, which the index's own draft speaks for
-        draft.touch()
     try:
         _check_files(folder, manifest, generation)
         with draft.open("r+", encoding="ascii") as file:
@@ -51,6 +49,12 @@ def write_manifest(folder: Path, manifest: Manifest, generation: str) -> None:
     except FileNotFoundError:
         raise _disturbed(folder) from None
     sync_folder(folder)
+
+
+def write_shard_manifest(folder: Path, manifest: Manifest, generation: str) -> None:
+    """A shard needs no early draft: nothing refers to it until its index is published."""
+    _draft(folder, generation).touch()
+    write_manifest(folder, manifest, generation)
 
 
 @contextmanager

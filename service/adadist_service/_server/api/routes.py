@@ -134,7 +134,18 @@ def _add_query_route(router: APIRouter, route: QueryRoute) -> None:
 async def _index(request: Request) -> Response:
     service = _service(request)
     index = service.indexes.current
-    names = ("count", "dimension", "metric", "method", "epsilon", "delta", "guarantee", "fields", "shards")
+    names = (
+        "count",
+        "dimension",
+        "metric",
+        "method",
+        "epsilon",
+        "delta",
+        "guarantee",
+        "fields",
+        "columns",
+        "shards",
+    )
     facts = {name: getattr(index, name) for name in names}
     return _json(facts | {"index": index.fingerprint, "limits": service.settings.limits()})
 
