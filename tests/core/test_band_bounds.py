@@ -58,35 +58,48 @@ def a_rotation(dimension=300, axes=128):
     )
 
 
-def test_all_three_ways_to_rotate_agree_with_long_double_and_put_the_axes_first():
+def test_rotations_agree_with_long_double_and_put_the_axes_first():
     basis, own = a_rotation()
     query = np.random.default_rng(1).standard_normal(300)
     exact = query[own.order].astype(np.longdouble)
     for reflector in own.reflectors.astype(np.longdouble):
         exact -= 2 * (exact @ reflector) / (reflector @ reflector) * reflector
     mixed = (np.pad(exact, (0, 84)).reshape(-1, 128) @ rotation.mixing_matrix(own.signs)).ravel()
-    rotated, leading, in_blocks = np.empty(SIZE), np.empty(16), query[None, own.order]
+    rotated, leading = np.empty(SIZE), np.empty(16)
     length = rotate(own, query, rotated, leading)
-    rotation.BlockReflection(own).apply(in_blocks)
     for found, expected in [
         (rotated, mixed),
         (leading, exact[:16]),
         (rotation.reflect_in_turn(own, query[None])[0], exact),
-        (in_blocks[0], exact),
     ]:
         assert np.linalg.norm(found - expected) <= rotation.turn_error(128, 300) * length
     assert np.linalg.norm(rotated) == pytest.approx(length, rel=1e-13)
     np.testing.assert_allclose(np.abs(exact[:128].astype(float)), np.abs(basis @ query[own.order]), atol=1e-2)
-    assert rotation.turn_error(128, 300) == 144 * 316 * 2.0**-50 == rotation.block_error(128, 300) / 144
+    assert rotation.turn_error(128, 300) == 144 * 316 * 2.0**-50
     assert drift(own, 3.0, 5.0, True) == pytest.approx(
         11 * rotation.turn_error(128, 300) + 2e-14, rel=1e-9, abs=0
     )
 
 
+@pytest.mark.parametrize("dimension", [200, 700])
+def test_the_builds_float32_reflections_state_their_worst_case(dimension):
+    own = a_rotation(dimension)[1]
+    rows = np.random.default_rng(0).standard_normal((50, dimension))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    reflection = rotation.BlockReflection(own)
+    errors = reflection.apply(rows.astype(np.float32)) - rotation.reflect_in_turn(own, rows)
+    assert np.linalg.norm(errors, axis=1).max() < reflection.rounding / 100
+    vectors = own.reflectors / np.linalg.norm(own.reflectors, axis=1, keepdims=True)
+    duals = np.linalg.solve(np.tril(vectors @ vectors.T, -1) + np.eye(128) / 2, vectors)
+    steps = 128**0.5 * (2 * 260 * np.linalg.norm(vectors, 2) + 131 * np.linalg.norm(duals, 2)) + 2
+    steps = 203 * 200**0.5 if dimension == 200 else steps
+    expected = 1.01 * steps * 2.0**-24 + 144 * rotation.turn_error(128, dimension)
+    assert reflection.rounding == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("scattered", [False, True])
 def test_twin_planes_give_the_proofs_interval(scattered):
     rng = np.random.default_rng(0)
-    own = a_rotation()[1]
     _, lines, words = encoded(rng)
     slots = np.sort(rng.choice(COUNT, 37, replace=False)) if scattered else np.arange(COUNT)
     for case in range(60):
@@ -95,7 +108,7 @@ def test_twin_planes_give_the_proofs_interval(scattered):
         direction /= np.linalg.norm(direction)
         length, moved = 10.0 ** rng.choice([0, -3, -17]), 10.0 ** rng.choice([-30, -3])
         norms = (10.0 ** rng.choice([0, -3, -9, -17], len(slots))).astype(np.float32)
-        cell = cell_terms(layout.Bands(*[0] * 8, unit=2.0), own, 4 * length, 4 * moved, 4.0)
+        cell = cell_terms(layout.Bands(*[0] * 8, unit=2.0, rounding=3e-4), 4 * length, 4 * moved, 4.0)
         active, weights = new_active(COUNT), new_weights(3)
         active.slots[: len(slots)], active.norms[: len(slots)] = slots, 2 * norms
         limits = cascade.Limits(*np.float32([np.inf, 1, 0, 0, -np.inf]))
@@ -115,11 +128,13 @@ def test_twin_planes_give_the_proofs_interval(scattered):
             errors, rest = stats_after(words, number + 1)
             error = np.linalg.norm(rounded.reshape(-1, 128), axis=1) @ errors[:covered]
             error += np.sqrt(np.square(direction[covered * 128 :]).sum() + 1e-9) * rest
-            error += np.linalg.norm(rounded - direction[: covered * 128]) + 2e-4 + (number + 1) * 2.0**-20
+            error += (
+                np.linalg.norm(rounded - direction[: covered * 128]) + 2e-4 + 3e-4 + (number + 1) * 2.0**-20
+            )
             b = norms.astype(float)
             estimate = length**2 + b**2 - 2 * length * b * (decoded[slots, : covered * 128] @ rounded)
             radius = 2 * length * b * error[slots] + 1e-30 + 2 * moved * (length + b) + moved**2
-            radius += (2e-6 + 4 * rotation.block_error(128, 300)) * (length + b) ** 2
+            radius += 2e-6 * (length + b) ** 2
             np.testing.assert_allclose(active.radii[: len(slots)], radius, rtol=2e-4)
             assert np.all(
                 np.abs(active.estimates[: len(slots)] - estimate) <= 1e-6 * (length + b) ** 2 + 1e-37
@@ -150,7 +165,7 @@ def test_boxes_and_norms_hold_their_points():
     reflected = rotation.reflect_in_turn(own, vectors - own.origin)
     centre = (bands.centres[0] @ rotation.mixing_matrix(own.signs).T)[:40]
     outlines = np.c_[(reflected - centre)[:, :16], np.linalg.norm((reflected - centre)[:, 16:], axis=1)]
-    room = 0.9 * rotation.block_error(*own.reflectors.shape) * np.linalg.norm(outlines, axis=1, keepdims=True)
+    room = (bands.rounding + 0.9e-5) * np.linalg.norm(outlines, axis=1, keepdims=True)
     assert np.all((bands.boxes[0, 1] <= outlines - room) & (outlines + room <= bands.boxes[0, 2]))
     assert np.flatnonzero(np.isinf(bands.norms)).tolist() == [7]
 

@@ -36,7 +36,7 @@ def test_each_side_takes_the_unfavourable_end_of_a_drawn_error():
 @pytest.fixture(scope="module")
 def sphere():
     rng = np.random.default_rng(0)
-    data = rng.standard_normal((20_005, 64)).astype(np.float32)
+    data = rng.standard_normal((20_005, 128)).astype(np.float32)
     data /= np.linalg.norm(data, axis=1, keepdims=True)
     targets = np.where(rng.random(20_000) < 0.1, np.nan, data[5:, 0].astype(float))
     index = build(data[5:], metadata={"y": [None if np.isnan(y) else y for y in targets]})

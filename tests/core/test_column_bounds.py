@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from adadist.engines.base.refine import Candidates, Selection
-from adadist.engines.sampled.columns import bounds, cells, encode, sampling, scratch, weights
+from adadist.engines.sampled.columns import bounds, cells, encode, sampling, scratch, shared_pass, weights
 from adadist.engines.sampled.columns.cells import COARSE_ERROR, ERROR, MASS, NORM, PEAK, SCALE, Cell
 from adadist.engines.sampled.columns.sampling import COARSE, FINE, SAMPLE, TRIMMED, Pass
 from adadist.kernels.exact import Points
@@ -223,6 +223,12 @@ def test_a_trimmed_pass_knows_what_it_left_out_and_rounded():
     assert len(set(coordinates)) < count, "no weight was split"
     rounded = np.bincount(coordinates, own.rows.integer_weights[:count], 3000) * one_step / cell.stretch
     assert lost == pytest.approx(np.linalg.norm((rounded - cell.residual)[kept]), rel=1e-9)
+
+
+def test_a_shared_pass_knows_what_it_rounded():
+    cell, small = sampler_for(2.0)[0], np.empty(3000, np.int8)
+    one_step, lost = compiled(shared_pass.round_plainly)(cell, small)
+    assert lost == pytest.approx(np.linalg.norm(small * one_step / cell.stretch - cell.residual), rel=1e-9)
 
 
 @pytest.mark.parametrize("p", [2.0, 1.0, 1.5])

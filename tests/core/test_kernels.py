@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_features
 
 from adadist.engines.sampled.columns import float_scan, scratch
 from adadist.engines.sampled.columns.encode import pack_nibbles
-from adadist.engines.sampled.columns.nibble_scan import add_nibble_rows
+from adadist.engines.sampled.columns.nibble_scan import TILE_BYTES, add_nibble_rows, multiply_plane
 from adadist.kernels.power import abs_power
 from adadist.kernels.random import fill_random
 from adadist.kernels.simd import load8, load16, store
@@ -28,6 +28,7 @@ def powers(singles, doubles, p):
 
 
 new_scratch = compiled(scratch.new_scratch)
+plane_product = compiled(multiply_plane)
 nibble_rows, float_rows = compiled(add_nibble_rows), compiled(float_scan.add_float_rows)
 
 
@@ -58,6 +59,21 @@ def test_twin_nibble_scan_is_exact(count, extreme):
     for plane, factor in zip(planes, (16.0, 1.0), strict=True):
         nibble_rows(plane.ravel(), starts, small, count, factor, np.empty(width, np.int32), sums)
     np.testing.assert_array_equal(sums, codes[:, rows].astype(np.int64) @ weights)
+
+
+@pytest.mark.parametrize(("dimension", "extreme"), [(1, False), (150, False), (32_768, True)])
+def test_twin_matrix_product_is_exact(dimension, extreme):
+    rng, width = np.random.default_rng(0), 256
+    codes = rng.integers(119 if extreme else -136, 120, (width, dimension), dtype=np.int16)
+    planes = np.zeros((2, dimension, width // 2), np.uint8)
+    for first in (0, 128):
+        pack_nibbles(codes[first : first + 128], planes, first)
+    weights = rng.integers(127 if extreme else -127, 128, (3, dimension))
+    small, sums = np.pad(weights, ((0, 0), (0, -dimension % 32))).astype(np.int8), np.zeros((3, width))
+    room = np.empty(TILE_BYTES, np.uint8), np.empty(3 * width, np.int32)
+    for plane, factor in zip(planes, (16.0, 1.0), strict=True):
+        plane_product(plane.ravel(), width, small, factor, *room, sums)
+    np.testing.assert_array_equal(sums, weights @ codes.T.astype(np.int64))
 
 
 @pytest.mark.parametrize("paired", [False, True])

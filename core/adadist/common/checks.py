@@ -14,6 +14,8 @@ from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.common.metric import Metric, inverse_lengths
 
+_FLOAT32 = np.dtype(np.float32)
+
 
 def number(name: str, value: object, *, below: float = math.inf, zero: bool = True) -> float:
     """A finite number from 0 (or above it) to just under `below`."""
@@ -57,6 +59,12 @@ def delta(value: object) -> float:
 
 def queries(q: Any, dimension: int, metric: Metric) -> tuple[Array, bool]:
     """The queries as float64 rows that hold float32 values (at unit length for cosine); whether q is a batch."""
+    if type(q) is np.ndarray and q.dtype == _FLOAT32 and q.shape == (dimension,):
+        # The usual case, in the fewest NumPy calls. The sum is `inverse_lengths`'s own, to the last bit.
+        row = q.astype(np.float64)
+        square = float(np.add.reduce(row * row) if metric.cosine else row.dot(row))
+        if 0 < square < math.inf:
+            return (row * (1 / math.sqrt(square)) if metric.cosine else row)[None], False
     try:
         given = np.asarray(q.toarray() if hasattr(q, "toarray") else q)
         if given.dtype == object and all(isinstance(value, numbers.Real | np.bool_) for value in given.flat):

@@ -1,11 +1,12 @@
 """The choices made at build time, checked once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from adadist.common import checks
 from adadist.common.errors import InputError
 from adadist.common.metric import Metric
+from adadist.common.resources import usable_cores
 
 Progress = Callable[[str, int, int | None], None]
 
@@ -22,6 +23,7 @@ class Settings:
     delta: float
     sketches: int | None
     sketch: str
+    threads: int = field(default_factory=usable_cores)  # that the build may use
 
     @classmethod
     def check(

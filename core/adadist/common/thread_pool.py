@@ -1,8 +1,9 @@
 """Runs a query's pieces on several cores. Kernels release the GIL, so plain threads do."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import get_ident
 from typing import TypeVar
 
@@ -10,7 +11,9 @@ from adadist.common import checks
 from adadist.common.resources import usable_cores
 
 T = TypeVar("T")
+Result = TypeVar("Result")
 
+_MOST_MAPPING = 8  # threads; one caller cannot keep up with more
 _WORK_PER_THREAD = 4_000_000  # coordinates; for less, waking a thread takes longer than it saves
 
 
@@ -61,3 +64,19 @@ class ThreadPool:
     def close(self) -> None:
         """The threads end once the queries under way have let go of the pool."""
         self._pool = None
+
+
+def map_in_order(function: Callable[[T], Result], items: Iterable[T], threads: int) -> Iterator[Result]:
+    """`map` on several threads, which run only a little ahead of the caller so that memory stays bounded."""
+    threads = min(threads, _MOST_MAPPING)
+    if threads == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads, "adadist-build") as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

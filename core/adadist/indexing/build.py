@@ -1,9 +1,7 @@
 """Builds an index from a dataset, in memory or streamed to a folder, whole or in shards."""
 
-import os
 import shutil
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from adadist.common.blas import blas_limit
 from adadist.common.dataset import Dataset
 from adadist.common.errors import InputError, StorageError
 from adadist.common.messages import shown, size_text
 from adadist.common.metric import inverse_lengths
-from adadist.common.resources import usable_cores, usable_memory
+from adadist.common.resources import usable_memory
 from adadist.common.settings import Progress, Settings, no_progress
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
@@ -121,25 +120,11 @@ def _write_files(job: Job, folder: Path, generation: str, is_shard: bool) -> Man
     return manifest
 
 
-def _blas_within_quota() -> AbstractContextManager[object]:
-    """BLAS starts a thread for each of the machine's cores, whatever a container's quota is."""
-    cores = usable_cores()
-    if cores >= (os.cpu_count() or 1):
-        return nullcontext()
-    from threadpoolctl import ThreadpoolController
-
-    blas = ThreadpoolController().select(user_api="blas")
-    limit: AbstractContextManager[object] = blas.limit(
-        limits=min([cores, *(own["num_threads"] for own in blas.info())])
-    )
-    return limit
-
-
 def _write_shard(job: Job, sink: Sink) -> Manifest:
     settings, engine = job.settings, ENGINES[job.settings.method]
     count, has_ids, fields = _write_rows(job, sink)
     arrays = {name: sink.array(name) for name in ("vectors", "factors")[: 1 + settings.metric.cosine]}
-    with _blas_within_quota():
+    with blas_limit(settings.threads):
         parameters = engine.build(points_of(arrays, settings.metric), settings, sink, job.progress, job.rng)
     return sealed({
         "count": count,

@@ -13,6 +13,7 @@ from adadist.kernels.simd import fill8, load8, prefetch, total
 # Scaling to unit length rounds each coordinate, so for cosine a reduced distance this small means "parallel".
 PARALLEL = 1e-30
 _INFINITY_BITS = 0x7FF0000000000000
+ROWS_AHEAD = 12  # between a `touch` and the vector's use
 _LEAD = 1024  # numbers between a prefetch and its use
 
 
@@ -26,6 +27,12 @@ class Points(NamedTuple):
 def points_ahead(dimension: int) -> int:
     """How many points ahead to prefetch, so that `_LEAD` numbers or so are on their way."""
     return min(max(_LEAD // dimension, 1), 16)
+
+
+@inline
+def touch(points: Points, row: int) -> None:
+    """Prefetch the start of a vector long before the rest, so that its page is looked up by then."""
+    prefetch(points.vectors, row * points.vectors.shape[1])
 
 
 @inline
@@ -127,6 +134,7 @@ def last_reduced_within(points: Points, distance: float) -> float:
 @kernel
 def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
     for i in range(rows.size):
+        touch(points, rows[min(i + ROWS_AHEAD, rows.size - 1)])
         distances[i] = exact_reduced(
             points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)]
         )

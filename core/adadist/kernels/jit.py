@@ -50,6 +50,22 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+class FixedKernel:
+    """Calls a kernel without Numba's look at each argument's type, which takes as long as a small query.
+
+    Every call must pass what the first did: the same dtypes, and C-contiguous arrays.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._compiled: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._compiled is None:
+            self._compiled = self._function.compile(tuple(map(numba.typeof, arguments)))
+        self._compiled(*arguments)
+
+
 def step(function: F) -> F:
     """Compile a function that only kernels call.
 

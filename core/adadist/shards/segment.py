@@ -10,7 +10,7 @@ from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.base.collector import VALUE, rank
+from adadist.engines.base.collector import DEFERRED, VALUE, rank
 from adadist.engines.base.exact_scan import scan_exactly
 from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.stopping import StoppingRule
@@ -151,8 +151,8 @@ class Segment:
             scan_exactly(self.points, job, job.allowed_rows())
         else:
             self.engine.scan(job)
-            if any(collector.work["deferred"] for collector in job.collectors):
+            if any(collector.work.item(DEFERRED) for collector in job.collectors):
                 scan_exactly(self.points, job, np.flatnonzero(job.collectors[0].deferred))
         for collector in job.collectors:
-            bytes_read, coordinates, refined, _ = collector.work.item()
+            bytes_read, coordinates, refined, _ = collector.work.tolist()
             cost.add(bytes_read, coordinates, refined)

@@ -79,8 +79,10 @@ def new_generation(folder: Path, force: bool) -> Iterator[str]:
         raise StorageError(f"cannot write the index in {folder}: {error.strerror or error}") from None
     finally:
         with suppress(OSError):
-            if created and {entry.name for entry in folder.iterdir()} <= {LOCK_NAME}:
-                shutil.rmtree(folder)
+            if [entry.name for entry in folder.iterdir()] == [LOCK_NAME]:
+                (folder / LOCK_NAME).unlink()
+            if created:
+                folder.rmdir()  # succeeds only if nothing was published
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Where a scan puts what it finds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from adadist.kernels.jit import inline, kernel
 VALUE, LOWER, UPPER = 0, 1, 2  # the first axis of `Collector.intervals`
 NO_ROW = 2**62  # in a heap's empty places; it sorts after every row
 
-_COUNTERS = np.dtype([(name, np.int64) for name in ("bytes_read", "coordinates", "refined", "deferred")])
+COUNTERS = BYTES_READ, COORDINATES, REFINED, DEFERRED = range(4)  # the entries of `Collector.work`
 
 
 class Collector(NamedTuple):
@@ -25,7 +25,7 @@ class Collector(NamedTuple):
     nearest: Array  # (queries, keep): a max-heap of reduced distances, begun as infinity
     rows: Array  # their rows
     inside: Array  # how many points lie within the radius
-    work: Any  # a record of `_COUNTERS`
+    work: Array
 
 
 def new_collector(rule: StoppingRule, queries: int, count: int, sibling: Collector | None) -> Collector:
@@ -48,14 +48,14 @@ def new_collector(rule: StoppingRule, queries: int, count: int, sibling: Collect
         nearest=nearest,
         rows=rows,
         inside=np.zeros(queries, np.int64),
-        work=np.zeros(1, _COUNTERS)[0],
+        work=np.zeros(len(COUNTERS), np.int64),
     )
 
 
 @inline
-def count_exact_reads(work: Any, coordinates: int) -> None:
-    work.bytes_read += 4 * coordinates
-    work.coordinates += coordinates
+def count_exact_reads(work: Array, coordinates: int) -> None:
+    work[BYTES_READ] += 4 * coordinates
+    work[COORDINATES] += coordinates
 
 
 @kernel

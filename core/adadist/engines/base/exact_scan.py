@@ -5,7 +5,7 @@ from adadist.engines.base.collector import Collector
 from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.refine import QueryContext, collect
 from adadist.engines.base.stopping import StoppingRule
-from adadist.kernels.exact import Points, exact_reduced, points_ahead
+from adadist.kernels.exact import ROWS_AHEAD, Points, exact_reduced, points_ahead, touch
 from adadist.kernels.jit import kernel, step
 
 _BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, which stay in the cache
@@ -15,6 +15,7 @@ _BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, whi
 def refine_rows(query: QueryContext, rows: Array) -> None:
     ahead = points_ahead(query.vector.size)
     for i in range(rows.size):
+        touch(query.points, rows[min(i + ROWS_AHEAD, rows.size - 1)])
         later_row = rows[min(i + ahead, rows.size - 1)]
         collect(query, rows[i], exact_reduced(query.points, rows[i], query.vector, later_row))
 

@@ -14,7 +14,15 @@ import numpy as np
 
 from adadist.common.arrays import Array
 from adadist.common.metric import DIRECTION_ERROR, NEAR_PARALLEL
-from adadist.engines.base.collector import LOWER, UPPER, VALUE, Collector, count_exact_reads
+from adadist.engines.base.collector import (
+    DEFERRED,
+    LOWER,
+    REFINED,
+    UPPER,
+    VALUE,
+    Collector,
+    count_exact_reads,
+)
 from adadist.engines.base.stopping import StoppingRule, is_open
 from adadist.kernels.exact import PARALLEL, Points, exact_reduced, points_ahead, to_distance, to_distances
 from adadist.kernels.heap import SPARE_FLAGS, list_flagged, offer, sort_pairs
@@ -86,7 +94,7 @@ def _margin(query: QueryContext, distance: float) -> float:
 @inline
 def _count_refined(query: QueryContext) -> None:
     count_exact_reads(query.collector.work, query.vector.size)
-    query.collector.work.refined += 1
+    query.collector.work[REFINED] += 1
 
 
 @inline
@@ -183,7 +191,7 @@ def defer_if_mostly_open(query: QueryContext, candidates: Candidates) -> None:
         if candidates.selection.flags[i]:
             collector.deferred[rows[i]] = True
             candidates.lower[i] = np.nan
-            collector.work.deferred += 1
+            collector.work[DEFERRED] += 1
 
 
 @step

@@ -8,6 +8,7 @@ from adadist.adaptive.copies import draw_copies, draws_needed
 from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.settings import Settings
+from adadist.engines.base.collector import BYTES_READ, COORDINATES
 from adadist.engines.base.exact_scan import scan_exactly
 from adadist.engines.base.protocol import Parameters, Plan, ScanJob
 from adadist.engines.base.refine import QueryContext, finalize_rows
@@ -73,8 +74,8 @@ class EnsembleEngine:
             query = QueryContext(self.points, job.queries[number], number, job.rule, collector)
             finalize_rows(query, self.rows, estimate, lower, upper)
         entries = len(job.queries) * draws * self.projections[0].size
-        collector.work["bytes_read"] += 4 * entries + len(job.queries) * draws * self.matrix_bytes
-        collector.work["coordinates"] += entries
+        collector.work[BYTES_READ] += 4 * entries + len(job.queries) * draws * self.matrix_bytes
+        collector.work[COORDINATES] += entries
 
     def _medians(self, query: Projected, job: ScanJob) -> Array:
         """The median over the drawn sketches for each point, in the stored unit; NaN where it is unsound."""

@@ -41,7 +41,7 @@ def build(
     if _suits_bands(points.p, dimension, 0.0):
         spectrum = study(points)
         if _suits_bands(points.p, dimension, spectrum.spread_share):
-            return build_bands(points, spectrum, sink, progress)
+            return build_bands(points, spectrum, settings.threads, sink, progress)
     return build_columns(points, sink, progress)
 
 

@@ -22,8 +22,9 @@ _RUN_BYTES = 1 << 32
 
 _FEATURES = 32
 _WORTH_GROUPING = 0.1  # the share of the variance that the cells' centres must explain
-_BLOCK_VALUES = 1 << 22
-_SAMPLE_VALUES = 1 << 24
+_OUTLYING = 1e3  # times a usual coordinate; larger ones are clipped
+_BLOCK_VALUES, _LEAST_BLOCK = 1 << 18, 64
+_SAMPLE_VALUES = 1 << 23
 
 
 def cell_size(dimension: int, code_bytes: int, wanted: int = _GROUPED) -> int:
@@ -80,17 +81,26 @@ def _principal_features(
     mean = np.median(sample[:: max(1, len(sample) // 64)], axis=0)
     sample -= mean
     scale = float(np.median(np.abs(sample).max(axis=1))) or 1.0
-    sample = np.clip(sample / scale, -1e3, 1e3, out=sample).astype(np.float32)
+    sample = np.clip(sample / scale, -_OUTLYING, _OUTLYING, out=sample).astype(np.float32)
     axes = rng.standard_normal((dimension, min(_FEATURES, dimension)), np.float32)
     for _ in range(2):
         axes = np.linalg.qr(sample.T @ (sample @ axes))[0]
     features = np.empty((stop - start, axes.shape[1]), np.float32)
-    step = max(1, _BLOCK_VALUES // dimension)
+    step = max(_LEAST_BLOCK, _BLOCK_VALUES // dimension)
+    origin = mean.astype(np.float32)
     for first in range(start, stop, step):
-        block = read_rows(points, slice(first, min(first + step, stop)))
-        block -= mean
-        np.clip(block, -1e3 * scale, 1e3 * scale, out=block)
-        features[first - start : first - start + len(block)] = (block @ axes) / scale
+        rows = slice(first, min(first + step, stop))
+        with np.errstate(all="ignore"):  # in float32, for speed: what overflows is an outlier anyway
+            block = points.vectors[rows]
+            if points.factors.size:
+                block = block * points.factors[rows, None].astype(np.float32)
+            features[first - start : rows.stop - start] = (block - origin) @ axes / np.float32(scale)
+    np.clip(
+        np.nan_to_num(features, copy=False),
+        -_OUTLYING * dimension**0.5,
+        _OUTLYING * dimension**0.5,
+        out=features,
+    )
     return features, float(sample.var(axis=0).sum())
 
 

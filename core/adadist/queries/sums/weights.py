@@ -17,6 +17,7 @@ LANES = 8  # rows of weights are padded to a multiple of this
 COMPACT = 0  # stands for the power of the kernel that has none, Epanechnikov's
 
 _BLOCK = 1024
+_NORMAL = 1e-300
 _ALWAYS = 65536  # chances are multiples of its inverse, rounded up, which 16 random bits realise exactly
 
 
@@ -34,8 +35,10 @@ class Terms(NamedTuple):
 def _fill_weights(terms: Terms, distances: Array, first: int, top: float, out: Array) -> float:
     """One block of one row. Returns its total."""
     targets = terms.targets[first : first + distances.size]
+    inverse = 1 / terms.bandwidth
+    divides = terms.power == COMPACT or not _NORMAL < inverse < np.inf  # slower, but exact at the edge
     for i in range(distances.size):
-        z = distances[i] / terms.bandwidth
+        z = distances[i] / terms.bandwidth if divides else distances[i] * inverse
         out[i] = z * z * -0.5 if terms.power == 2 else -z if terms.power == 1 else (1 - z) * (1 + z)
     for i in range(targets.size):
         out[i] = out[i] if targets[i] == targets[i] else -np.inf

@@ -13,7 +13,7 @@ import numpy as np
 from adadist.common.arrays import Array
 from adadist.engines.sampled.bands import layout
 from adadist.engines.sampled.bands.layout import BAND, LEADING, Bands, Rotation
-from adadist.engines.sampled.bands.rotation import block_error, turn_error
+from adadist.engines.sampled.bands.rotation import turn_error
 from adadist.kernels.jit import inline, step
 from adadist.kernels.simd import fill8, larger, largest, load8, magnitude, store, total
 
@@ -31,6 +31,7 @@ class CellTerms(NamedTuple):
 
     length: np.float32  # a
     to_unit: np.float32  # turns a stored norm into b
+    turned: np.float32  # added to the cosine's error, for the build's reflections
     relative: np.float32  # the allowance is relative · (a + b)² + linear · (a + b) + floor
     linear: np.float32
     floor: np.float32
@@ -83,12 +84,12 @@ def box_bound(box: Array, leading: Array, squared_length: float, moved: float) -
 
 
 @inline
-def cell_terms(bands: Bands, rotation: Rotation, length: float, moved: float, unit: float) -> CellTerms:
-    reflections, dimension = rotation.reflectors.shape
+def cell_terms(bands: Bands, length: float, moved: float, unit: float) -> CellTerms:
     return CellTerms(
         length=np.float32(length / unit if length < layout.LARGEST_LENGTH * unit else np.inf),
         to_unit=np.float32(bands.unit / unit),
-        relative=np.float32(_LENGTHS + 4 * block_error(reflections, dimension)),
+        turned=np.float32(bands.rounding),
+        relative=np.float32(_LENGTHS),
         linear=np.float32(2 * moved / unit),
         floor=np.float32((moved / unit) ** 2 + _UNDERFLOW),
     )
@@ -141,4 +142,6 @@ def reduced_interval(cell: CellTerms, norm: Any, cosine: Any, error: Any) -> tup
     product = own * (cell.length + cell.length)
     apart = own + cell.length
     estimate = own * own + cell.length * cell.length - product * cosine
-    return estimate, product * error + ((apart * cell.relative + cell.linear) * apart + cell.floor)
+    return estimate, product * (error + cell.turned) + (
+        (apart * cell.relative + cell.linear) * apart + cell.floor
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adadist.common.arrays import Array
+from adadist.engines.base.collector import BYTES_READ, COORDINATES
 from adadist.engines.base.refine import QueryContext, collect
 from adadist.engines.sampled.bands.bounds import (
     CellTerms,
@@ -16,12 +17,12 @@ from adadist.engines.sampled.bands.bounds import (
 )
 from adadist.engines.sampled.bands.layout import BAND, BAND_OF, GROUP, IS_LOW, LINE, Bands
 from adadist.engines.sampled.bands.line_scan import line_stats, line_sums
-from adadist.kernels.exact import exact_reduced, points_ahead
+from adadist.kernels.exact import ROWS_AHEAD, exact_reduced, points_ahead, touch
 from adadist.kernels.heap import count_bits, lowest_bit, offer
 from adadist.kernels.jit import aligned, allocating, inline, step
 from adadist.kernels.simd import bits_above, bits_at_most, fill16, load16, prefetch, store
 
-_AHEAD = 3 * GROUP  # lines between a prefetch and its use
+_AHEAD = 8 * GROUP  # lines between a prefetch and its use
 _LARGEST_RADIUS = 1e37  # beyond every finite bound, but not beyond one that overflowed
 _WHOLE_GROUP = (1 << GROUP) - 1
 
@@ -58,6 +59,7 @@ class Active(NamedTuple):
     estimates: Array  # of the reduced distance
     radii: Array
     open_bits: Array  # a bit for each point, 16 in a word
+    words: Array  # their stats, gathered from one plane
     keys: Array  # the last two are room for a selection
     chosen: Array
 
@@ -82,6 +84,7 @@ def new_active(size: int) -> Active:
         estimates=aligned(size, np.float32),
         radii=aligned(size, np.float32),
         open_bits=aligned(size // GROUP + 1, np.uint16),
+        words=aligned(size, np.uint32),
         keys=aligned(size, np.float64),
         chosen=aligned(size, np.int64),
     )
@@ -155,39 +158,56 @@ class Plane(NamedTuple):
     in_order: bool  # whether the active points are all of the cell's
 
 
+@inline
+def _update(
+    plane: Plane, cell: CellTerms, limits: Limits, active: Active, first: int, sums: Any, words: Array
+) -> int:
+    """Take in one group's sums. Returns how many of its points now seem nearer than the cutoff."""
+    terms = plane.terms
+    scale, error, rest = line_stats(words, first)
+    cosine = (sums - terms.bias) * scale * terms.gain
+    coding = error * scale * terms.coding
+    cosine = cosine + (fill16(0) if plane.is_first else load16(active.cosines, first))
+    coding = coding + (fill16(0) if plane.is_first else load16(active.coding, first))
+    bound = coding + (rest * terms.unread + terms.fixed)
+    estimate, radius = reduced_interval(cell, load16(active.norms, first), cosine, bound)
+    store(active.cosines, first, cosine)
+    store(active.coding, first, coding)
+    store(active.estimates, first, estimate)
+    store(active.radii, first, radius)
+    active.open_bits[np.uint64(first) // np.uint64(GROUP)] = _open_bits(limits, estimate, radius)
+    likely: int = count_bits(bits_at_most(estimate, limits.cutoff))
+    return likely
+
+
 @step
 def read_plane(plane: Plane, cell: CellTerms, limits: Limits, active: Active, count: int) -> int:
     """Update the active points from one plane. Returns how many now seem nearer than the cutoff."""
-    lines, words, weights, terms, is_first, in_order = plane
-    slots = active.slots
+    lines, words, slots = plane.lines, plane.words, active.slots
     for i in range(count, count + _AHEAD + GROUP):
         slots[i] = slots[count - 1]
-    for i in range(_AHEAD):
+    for i in range(min(_AHEAD, count)):
         prefetch(lines, slots[i] * LINE)
         prefetch(words, slots[i])
     likely = 0
+    if plane.in_order:
+        for first in range(0, count, GROUP):
+            if first + _AHEAD < count:
+                for i in range(GROUP):
+                    prefetch(lines, (first + _AHEAD + i) * LINE)
+                prefetch(words, first + _AHEAD)
+            sums = line_sums(lines, slots, first, True, plane.weights)
+            likely += _update(plane, cell, limits, active, first, sums, words)
+        return likely
     for first in range(0, count, GROUP):
         for i in range(GROUP):
-            prefetch(lines, slots[np.uint64(first + _AHEAD + i)] * LINE)
-        if in_order:
-            prefetch(words, first + 4 * _AHEAD)
-        else:
-            for i in range(GROUP):
-                prefetch(words, slots[np.uint64(first + _AHEAD + i)])
-        scale, error, rest = line_stats(words, slots, first, in_order)
-        cosine = (line_sums(lines, slots, first, weights) - terms.bias) * scale * terms.gain
-        coding = error * scale * terms.coding
-        cosine = cosine + (fill16(0) if is_first else load16(active.cosines, first))
-        coding = coding + (fill16(0) if is_first else load16(active.coding, first))
-        estimate, radius = reduced_interval(
-            cell, load16(active.norms, first), cosine, coding + (rest * terms.unread + terms.fixed)
-        )
-        store(active.cosines, first, cosine)
-        store(active.coding, first, coding)
-        store(active.estimates, first, estimate)
-        store(active.radii, first, radius)
-        active.open_bits[np.uint64(first) // np.uint64(GROUP)] = _open_bits(limits, estimate, radius)
-        likely += count_bits(bits_at_most(estimate, limits.cutoff))
+            later = slots[np.uint64(first + _AHEAD + i)]
+            prefetch(lines, later * LINE)
+            prefetch(words, later)
+            active.words[np.uint64(first + i)] = words[slots[np.uint64(first + i)]]
+        store(active.estimates, first, line_sums(lines, slots, first, False, plane.weights))
+    for first in range(0, count, GROUP):
+        likely += _update(plane, cell, limits, active, first, load16(active.estimates, first), active.words)
     return likely
 
 
@@ -198,6 +218,7 @@ def _refine_chosen(visit: Visit, rows: Array, active: Active, count: int) -> Non
     ahead = points_ahead(query.vector.size)
     for c in range(count):
         i = chosen[c]
+        touch(query.points, rows[slots[chosen[min(c + ROWS_AHEAD, count - 1)]]])
         if _open_bits(_limits(visit), fill16(active.estimates[i]), fill16(active.radii[i])):
             row = rows[slots[i]]
             later_row = rows[slots[chosen[min(c + ahead, count - 1)]]]
@@ -300,7 +321,7 @@ def narrow(visit: Visit, bands: Bands, weights: Weights, active: Active, count: 
         if not is_low:
             round_band(weights, band, visit.rotated, bands.centres[visit.cell], visit.length)
             last_band = band
-            work.coordinates += count * min(BAND, query.vector.size - band * BAND)
+            work[COORDINATES] += count * min(BAND, query.vector.size - band * BAND)
         first = start * planes + number * rows.size
         plane = Plane(
             lines=bands.codes[first * LINE : (first + rows.size) * LINE],
@@ -311,7 +332,7 @@ def narrow(visit: Visit, bands: Bands, weights: Weights, active: Active, count: 
             in_order=active.slots[count - 1] == count - 1,
         )
         likely = read_plane(plane, visit.terms, _limits(visit), active, count)
-        work.bytes_read += count * (LINE + 4)
+        work[BYTES_READ] += count * (LINE + 4)
         refines_now = 0 < 2 * query.rule.keep < likely and query.rule.keep * 8 < count
         if refines_now:
             _refine_likeliest(visit, rows, active, count)

@@ -16,11 +16,14 @@ from adadist.engines.sampled.bands.rotation import factors_of
 from adadist.engines.sampled.bands.scan import Task, scan
 from adadist.engines.sampled.partition import cell_size
 from adadist.kernels.exact import Points
+from adadist.kernels.jit import FixedKernel
 
 _COARSE_EPSILON = 0.06  # what the high planes alone meet
 _SLOT_BYTES = 8  # a norm and a row
 _CHEAPER = 6  # times than an exact scan, for deciding whether threads pay
 _QUERY_VALUES = 1 << 17  # a batch goes in groups whose rotated queries hold about this many numbers
+
+_scan, _finish = FixedKernel(scan), FixedKernel(finish)
 
 
 class BandEngine:
@@ -29,7 +32,7 @@ class BandEngine:
 
     def __init__(self, points: Points, arrays: Mapping[str, Array], parameters: Parameters) -> None:
         self.points = points
-        stored = {**arrays, "factors": factors_of(arrays["reflectors"]), "unit": float(parameters["unit"])}
+        stored = {**arrays, "factors": factors_of(arrays["reflectors"]), **parameters}
         self.rotation = Rotation(*(stored[name] for name in Rotation._fields))
         self.bands = Bands(*(stored[name] for name in Bands._fields))
 
@@ -69,14 +72,14 @@ class BandEngine:
                 task = Task(
                     queries, first, thread % stride, stride, job.rule, allowed, collector, intervals, units
                 )
-                scan(self.points, self.rotation, self.bands, task)
+                _scan(self.points, self.rotation, self.bands, task)
 
         def finish_share(share: tuple[int, Collector]) -> None:
             thread, collector = share
             start, stop = job.count * thread // threads, job.count * (thread + 1) // threads
             for number, vector in enumerate(job.queries):
                 query = QueryContext(self.points, vector, number, job.rule, collector)
-                finish(query, intervals[number], units[number], start, stop)
+                _finish(query, intervals[number], units[number], start, stop)
 
         shares = [(thread, job.new_collector()) for thread in range(threads)]
         job.pool.map(scan_share, shares)

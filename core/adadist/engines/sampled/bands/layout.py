@@ -57,3 +57,4 @@ class Bands(NamedTuple):
     boxes: Array  # float64 (cells, 3, LEADING + 1), before mixing. The last column is for the other coordinates' norm
     planes: Array  # int64 (planes, 2), in the order they are read
     unit: float  # a usual distance from the origin
+    rounding: float  # how far the build's float32 reflections may have moved a direction

@@ -13,6 +13,8 @@ from adadist.kernels.jit import inline, step
 from adadist.kernels.simd import fill8, load8, prefetch, store, total
 
 _LARGEST_ENTRY = 32767
+_FLOAT32_ERROR = 1.01 * 2.0**-24  # of one operation, in a chain of a few hundred
+_SUMMED = 256  # products are summed in float32 only so many at a time, so that the error does not grow with d
 _AHEAD = 1024  # entries between a prefetch and its use
 
 
@@ -46,28 +48,45 @@ def reflect_in_turn(rotation: Rotation, rows: Array) -> Array:
 
 
 class BlockReflection:
-    """The same for many rows, as two matrix products. Errs as `block_error` says."""
+    """The same for many rows of length 1, as float32 matrix products, which err by `rounding` at most."""
 
     def __init__(self, rotation: Rotation) -> None:
-        self._vectors = rotation.reflectors.astype(np.float64)
-        self._duals = np.empty_like(self._vectors)
-        overlaps = self._vectors @ self._vectors.T
-        for k, factor in enumerate(rotation.factors):
-            self._duals[k] = factor * (self._vectors[k] - overlaps[k, :k] @ self._duals[:k])
+        count, dimension = rotation.reflectors.shape
+        vectors = rotation.reflectors * np.sqrt(rotation.factors / 2)[:, None]  # of length 1
+        overlaps = vectors @ vectors.T
+        duals = np.empty_like(vectors)  # of length 2: the reflections take x to x − (duals · x) · vectors
+        for k in range(count):
+            duals[k] = 2 * (vectors[k] - overlaps[k, :k] @ duals[:k])
+        self._order = rotation.order
+        self._matrix = None
+        if dimension <= 2 * count:
+            whole = np.eye(dimension) - duals.T @ vectors
+            self._matrix = whole[rotation.order.argsort()].astype(np.float32)
+            summed = (dimension + 3) * math.sqrt(dimension)
+        else:
+            self._vectors, self._duals = vectors.astype(np.float32), np.ascontiguousarray(duals.T, np.float32)
+            vectors_norm, duals_norm = np.sqrt(
+                np.linalg.eigvalsh([overlaps, duals @ duals.T])[:, -1]
+            ).tolist()
+            summed = math.sqrt(count) * (2 * (_SUMMED + 4) * vectors_norm + (count + 3) * duals_norm) + 2
+        self.rounding = summed * _FLOAT32_ERROR + (count + 16) * turn_error(count, dimension)
 
-    def apply(self, reordered: Array) -> None:
-        reordered -= reordered @ self._duals.T @ self._vectors
+    def apply(self, rows: Array) -> Array:
+        if self._matrix is not None:
+            product: Array = rows @ self._matrix
+            return product
+        rows = rows.take(self._order, axis=1)
+        parts = np.zeros((len(rows), len(self._vectors)))
+        for first in range(0, len(self._order), _SUMMED):
+            parts += rows[:, first : first + _SUMMED] @ self._duals[first : first + _SUMMED]
+        rows -= parts.astype(np.float32) @ self._vectors
+        return rows
 
 
 @inline
 def turn_error(reflections: int, dimension: int) -> float:
     """Bounds the rounding of `rotate`, as a share of the vector's length."""
     return (reflections + 16) * (dimension + 16) * 2.0**-50
-
-
-@inline
-def block_error(reflections: int, dimension: int) -> float:
-    return (reflections + 16) * turn_error(reflections, dimension)
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.base.collector import Collector
+from adadist.engines.base.collector import BYTES_READ, DEFERRED, Collector
 from adadist.engines.base.refine import QueryContext
 from adadist.engines.base.stopping import StoppingRule
 from adadist.engines.sampled.bands.bounds import Weights, box_bound, cell_terms, drift
@@ -61,7 +61,7 @@ def _visit_cell(
     collector = visit.query.collector
     rows = bands.rows[bands.starts[visit.cell] : bands.starts[visit.cell + 1]]
     in_play = count = activate(bands, visit.cell, allowed, active)
-    collector.work.bytes_read += 4 * rows.size
+    collector.work[BYTES_READ] += 4 * rows.size
     if rests:
         _give_up(visit, rows, active, count)
     elif count:
@@ -71,7 +71,7 @@ def _visit_cell(
         if collector.deferred.size and has_cutoff and count > _DEFERRED * rows.size:
             for i in range(count):
                 collector.deferred[rows[active.slots[i]]] = True
-            collector.work.deferred += count
+            collector.work[DEFERRED] += count
         else:
             refine_open(visit, rows, active, count)
     return count > _MOSTLY * in_play
@@ -106,7 +106,7 @@ def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
         for q in range(count):
             keys[q * cells + c] = power_sum(bands.centres[c], 1.0, rotated[q], 2.0, following)
             squared_lengths[c * count + q] = keys[q * cells + c]
-    collector.work.bytes_read += count * (rotation.reflectors.nbytes + bands.centres.nbytes)
+    collector.work[BYTES_READ] += count * (rotation.reflectors.nbytes + bands.centres.nbytes)
     order_visits(keys, count, rule.keep > 0, order)
 
     for v in range(task.offset, order.size, task.stride):
@@ -123,7 +123,7 @@ def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
             unit=task.units[number],
             cell=c,
             length=length,
-            terms=cell_terms(bands, rotation, length, moved, task.units[number]),
+            terms=cell_terms(bands, length, moved, task.units[number]),
             intervals=task.intervals[number],
         )
         # Planes that left most of a cell open will do so again, so a few cells go without.

@@ -11,12 +11,16 @@ from numba import types
 
 from adadist.common.arrays import Array
 from adadist.engines.sampled.columns.cells import CHUNK
-from adadist.kernels.byte_dot import BYTES, SUMS, WORDS, add_products, takes_whole_bytes
+from adadist.kernels.byte_dot import BYTES, MOST_TERMS, SUMS, WORDS, add_products, takes_whole_bytes
 from adadist.kernels.jit import instruction, step
 from adadist.kernels.simd import INT32, address, broadcast, prefetch, shuffle
 
 GROUP = 16  # rows a step
-_FLUSH = 32768  # rows after which 32-bit sums could overflow
+MOST_ROWS = 32768  # after which 32-bit sums could overflow
+
+TILE_ROWS = 4 * MOST_TERMS
+TILE_BYTES = TILE_ROWS * CHUNK
+_BLOCK_ROWS = 2 * TILE_ROWS
 
 
 def _interleave(builder: Any, first: Any, second: Any) -> list[Any]:
@@ -42,6 +46,14 @@ def _columns(builder: Any, rows: list[Any]) -> list[Any]:
     return [builder.bitcast(vector, BYTES) for pair in words for vector in _interleave(builder, *pair)]
 
 
+def _nibbles(context: Any, builder: Any, columns: list[Any], k: int) -> Any:
+    """The k-th of 8 vectors of 16 points. Where whole bytes can be summed they are, and `_put_in_order` parts them."""
+    column = columns[k % 4]
+    if k < 4:
+        return builder.and_(column, BYTES(15))
+    return column if takes_whole_bytes(context) else builder.lshr(column, BYTES(4))
+
+
 @instruction
 def _add_group(typing: Any, codes: Any, starts: Any, weights: Any, first: Any, at: Any, sums: Any) -> Any:
     """Add the 64 bytes at `at` in rows first…first + 15 to the 128 sums at 2 · `at`, in register order."""
@@ -58,14 +70,7 @@ def _add_group(typing: Any, codes: Any, starts: Any, weights: Any, first: Any, a
             packed = builder.load(pointer(2, values[3], four, INT32), align=1)
             groups.append((_columns(builder, rows), builder.bitcast(broadcast(builder, packed, 16), BYTES)))
         for k in range(8):
-            terms = []
-            for columns, weight in groups:
-                column = columns[k % 4]
-                if k < 4:
-                    column = builder.and_(column, BYTES(15))
-                elif not takes_whole_bytes(context):  # which sums whole bytes; `_put_in_order` parts them
-                    column = builder.lshr(column, BYTES(4))
-                terms.append((column, weight))
+            terms = [(_nibbles(context, builder, columns, k), weight) for columns, weight in groups]
             target = pointer(5, builder.add(values[4], values[4]), 16 * k, SUMS)
             builder.store(
                 add_products(context, builder, builder.load(target, align=4), terms), target, align=4
@@ -106,8 +111,8 @@ def add_nibble_rows(
     for r in range(GROUP):
         for at in range(0, width // 2, 64):
             prefetch(plane, starts[r] + at)
-    for begin in range(0, count, _FLUSH):
-        end = min(begin + _FLUSH, count)
+    for begin in range(0, count, MOST_ROWS):
+        end = min(begin + MOST_ROWS, count)
         for i in range(width):
             integers[i] = 0
         for first in range(begin, end, GROUP):
@@ -122,3 +127,87 @@ def add_nibble_rows(
             bias += 8.0 * weight
         for i in range(width):
             sums[i] += factor * (integers[i] - bias)
+
+
+@instruction
+def _unpack_tile(typing: Any, plane: Any, first: Any, last: Any, stride: Any, at: Any, tile: Any) -> Any:
+    """Write the 64 bytes at `at` of `TILE_ROWS` rows from `first` on, as `_add_tile` takes them. `last` repeats."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def load_row(number: int) -> Any:
+            row = builder.add(values[1], index(number))
+            row = builder.select(builder.icmp_signed("<", row, values[2]), row, values[2])
+            offset = builder.add(builder.mul(row, values[3]), values[4])
+            return builder.load(address(context, builder, plane, values[0], offset, BYTES), align=1)
+
+        index = values[1].type
+        for term in range(MOST_TERMS):
+            columns = _columns(builder, [load_row(4 * term + r) for r in range(4)])
+            for k in range(8):
+                target = address(
+                    context, builder, tile, values[5], index(64 * (k * MOST_TERMS + term)), BYTES
+                )
+                builder.store(_nibbles(context, builder, columns, k), target, align=1)
+
+    return types.void(plane, types.intp, types.intp, types.intp, types.intp, tile), emit
+
+
+@instruction
+def _add_tile(typing: Any, tile: Any, weights: Any, first: Any, sums: Any, at: Any) -> Any:
+    """Add the tile, times the weights from `first` on, to the 128 sums at `at`, in register order."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def weight(term: int) -> Any:
+            place = address(
+                context, builder, weights, values[1], builder.add(values[2], index(4 * term)), INT32
+            )
+            return builder.bitcast(broadcast(builder, builder.load(place, align=1), 16), BYTES)
+
+        def nibbles(number: int) -> Any:
+            return builder.load(
+                address(context, builder, tile, values[0], index(64 * number), BYTES), align=1
+            )
+
+        index = values[2].type
+        own = [weight(term) for term in range(MOST_TERMS)]
+        for k in range(8):
+            terms = [(nibbles(k * MOST_TERMS + term), own[term]) for term in range(MOST_TERMS)]
+            target = address(context, builder, sums, values[3], builder.add(values[4], index(16 * k)), SUMS)
+            builder.store(
+                add_products(context, builder, builder.load(target, align=4), terms), target, align=4
+            )
+
+    return types.void(tile, weights, types.intp, sums, types.intp), emit
+
+
+@step
+def multiply_plane(
+    plane: Array, width: int, weights: Array, factor: float, tile: Array, integers: Array, sums: Array
+) -> None:
+    """`add_nibble_rows` over all rows, for each row of `weights` and `sums`. Weights are padded with zeros."""
+    stride = width // 2
+    rows = plane.size // stride
+    members, padded = weights.shape
+    for i in range(members * width):
+        integers[i] = 0
+    for block in range(0, rows, _BLOCK_ROWS):
+        ahead = (
+            block + _BLOCK_ROWS
+        ) * stride  # the next block is fetched in order, while this one is read across
+        for at in range(0, stride, CHUNK // 2):
+            for first in range(block, min(block + _BLOCK_ROWS, rows), TILE_ROWS):
+                _unpack_tile(plane, first, rows - 1, stride, at, tile)
+                for member in range(members):
+                    for line in range(member, TILE_ROWS, members):
+                        prefetch(plane, ahead + 64 * line)
+                    _add_tile(tile, weights, member * padded + first, integers, member * width + 2 * at)
+                ahead += 64 * TILE_ROWS
+    for member in range(members):
+        bias = 0.0
+        for weight in weights[member]:
+            bias += 8.0 * weight
+        own, out = integers[member * width : (member + 1) * width], sums[member]
+        for at in range(0, width, CHUNK):
+            _put_in_order(own, at)
+        for i in range(width):
+            out[i] += factor * (own[i] - bias)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.base.collector import Collector
+from adadist.engines.base.collector import BYTES_READ, Collector
 from adadist.engines.base.refine import (
     Candidates,
     QueryContext,
@@ -19,7 +19,7 @@ from adadist.engines.sampled.columns.bounds import triangle_bounds
 from adadist.engines.sampled.columns.cells import AXIS, SLOT, Cells
 from adadist.engines.sampled.columns.cost_model import new_probes
 from adadist.engines.sampled.columns.scratch import new_scratch
-from adadist.engines.sampled.columns.shared_pass import MOST_QUERIES, apply_bounds, join, new_shared_pass
+from adadist.engines.sampled.columns.shared_pass import apply_bounds, join, new_shared_pass
 from adadist.engines.sampled.columns.tighten import HISTORY, Planner, mostly_open, tighten
 from adadist.engines.sampled.visits import order_visits
 from adadist.kernels.exact import Points, power_sum
@@ -90,7 +90,7 @@ def scan(points: Points, cells: Cells, task: Task) -> None:
         order[mine] = order[v]
         mine += (order[v] % count if count >= _QUERIES_A_TASK * task.tasks else v) % task.tasks == task.number
 
-    shared = new_shared_pass(min(count, MOST_QUERIES) if points.p == 2.0 and count > 1 else 0, scratch)
+    shared = new_shared_pass(count, dimension, widest, points.p)
     first_shared = after_shared = 0  # the visits whose sums are in `shared`
     for v in range(mine):
         c, q = divmod(order[v], count)
@@ -100,7 +100,7 @@ def scan(points: Points, cells: Cells, task: Task) -> None:
             for member in range(after_shared - v):
                 vector = task.queries[order[v + member] % count]
                 cell = view_cell(cells, c, vector, points.p, residual, base)
-                join(cell.codes, shared, member, after_shared - v, cell, scratch)
+                join(cell.codes, shared, member, after_shared - v, cell)
         query = QueryContext(points, task.queries[q], q, task.rule, task.collector)
         cell = view_cell(cells, c, query.vector, points.p, residual, base)
         width = cell.width
@@ -108,7 +108,7 @@ def scan(points: Points, cells: Cells, task: Task) -> None:
         candidates = Candidates(rows, estimate[:width], lower[:width], upper[:width], selection)
         triangle_bounds(cell, candidates)
         axes = cells.starts[c + 1, AXIS] - cells.starts[c, AXIS]
-        task.collector.work.bytes_read += 4 * (1 + axes) * (dimension + width)
+        task.collector.work[BYTES_READ] += 4 * (1 + axes) * (dimension + width)
         if task.allowed.size > 0:
             for i in range(width):
                 lower[i] = lower[i] if task.allowed[rows[i]] else np.nan

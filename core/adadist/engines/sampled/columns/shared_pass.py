@@ -1,83 +1,79 @@
-"""A full pass over one cell for several queries at once, a block of rows at a time, as in a matrix product.
+"""A full pass over one cell for several queries at once, as a matrix product.
 
-Where nothing can be ruled out early, each block then comes from memory once, and from the cache for the rest.
+Where nothing can be ruled out early, each tile of codes is then read and unpacked once for all of them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adadist.common.arrays import Array
+from adadist.engines.base.collector import BYTES_READ, COORDINATES
 from adadist.engines.base.refine import Candidates, QueryContext, refine_likeliest
 from adadist.engines.sampled.columns.bounds import Rounded, nibble_bounds
 from adadist.engines.sampled.columns.cells import Cell
-from adadist.engines.sampled.columns.nibble_scan import add_nibble_rows
-from adadist.engines.sampled.columns.sampling import FINE, fixed_pass, take_all
-from adadist.engines.sampled.columns.scratch import Scratch
-from adadist.engines.sampled.columns.weights import round_weights
-from adadist.kernels.jit import allocating, by_dtype, step
+from adadist.engines.sampled.columns.nibble_scan import MOST_ROWS, TILE_BYTES, TILE_ROWS, multiply_plane
+from adadist.engines.sampled.columns.sampling import FINE, fixed_pass
+from adadist.kernels.jit import aligned, allocating, by_dtype, step
 
-MOST_QUERIES = 16
-_BLOCK_BYTES = 1 << 18
+_MOST_QUERIES = 25
+_LARGEST_WEIGHT = 127
 
 
 class SharedPass(NamedTuple):
-    """A row for each query that takes part."""
+    """All but the tile have a row for each query that takes part."""
 
-    starts: Array  # its list of rows, as in `RowList`
-    weights: Array
-    lengths: Array  # of those lists
+    weights: Array  # int8, padded to whole tiles
     steps: Array  # the value of one step of its weights
     lost: Array  # what rounding them changed
+    integers: Array  # one plane's sums
     sums: Array
+    tile: Array
 
 
 @allocating
-def new_shared_pass(queries: int, scratch: Scratch) -> SharedPass:
+def new_shared_pass(queries: int, dimension: int, slots: int, p: float) -> SharedPass:
+    members = min(queries, _MOST_QUERIES) if p == 2.0 and queries > 1 and dimension <= MOST_ROWS else 0
     return SharedPass(
-        starts=np.empty((queries, scratch.rows.starts.size), np.int64),
-        weights=np.empty((queries, scratch.rows.starts.size), np.int8),
-        lengths=np.empty(queries, np.int64),
-        steps=np.empty(queries),
-        lost=np.empty(queries),
-        sums=np.empty((queries, scratch.sums.totals.size)),
+        weights=np.zeros((members, -(-dimension // TILE_ROWS) * TILE_ROWS), np.int8),
+        steps=np.empty(members),
+        lost=np.empty(members),
+        integers=aligned(members * slots, np.int32),
+        sums=np.empty((members, slots)),
+        tile=aligned(TILE_BYTES, np.uint8),
     )
 
 
 @step
-def _read_together(shared: SharedPass, members: int, codes: Array, width: int, scratch: Scratch) -> None:
-    """The lists are in the rows' order, so the same places in them are about the same rows."""
-    starts, weights = scratch.rows.starts, scratch.rows.integer_weights
-    block = max(64, 2 * _BLOCK_BYTES // width) & ~63
-    longest = 0
-    for member in range(members):
-        longest = max(longest, shared.lengths[member])
-    for plane, factor in ((codes, 16.0), (codes[codes.size // 2 :], 1.0)):
-        for first in range(0, longest, block):
-            for member in range(members):
-                count = max(min(block, shared.lengths[member] - first), 0)
-                for r in range(count):
-                    starts[r] = shared.starts[member, first + r]
-                    weights[r] = shared.weights[member, first + r]
-                sums = shared.sums[member][:width]
-                add_nibble_rows(plane, starts, weights, count, factor, scratch.sums.integers, sums)
+def round_plainly(cell: Cell, weights: Array) -> tuple[float, float]:
+    """One weight a coordinate. Returns the value of one step, and the ℓ2 norm of what rounding changed."""
+    residual, stretch = cell.residual, cell.stretch
+    heaviest_bits = np.int64(0)  # as in `round_weights`
+    for j in range(residual.size):
+        heaviest_bits = np.maximum(heaviest_bits, np.float64(abs(residual[j]) * stretch[j]).view(np.int64))
+    one_step = np.int64(heaviest_bits).view(np.float64) / _LARGEST_WEIGHT
+    inverse = 1 / one_step if one_step > 0 else 0.0
+    lost = 0.0
+    for j in range(residual.size):
+        steps = np.rint(residual[j] * stretch[j] * inverse)
+        weights[j] = np.int8(np.int32(steps))
+        lost += (steps * one_step / stretch[j] - residual[j]) ** 2
+    return one_step, math.sqrt(lost)
 
 
 @step
-def _join(codes: Array, shared: SharedPass, member: int, members: int, cell: Cell, scratch: Scratch) -> None:
+def _join(codes: Array, shared: SharedPass, member: int, members: int, cell: Cell) -> None:
     """Enter one query's weights. With the last member's, the codes are read."""
-    size = take_all(scratch.sampler, FINE).size
-    length, shared.steps[member], shared.lost[member] = round_weights(
-        cell, scratch.sampler, size, scratch.rows
-    )
-    shared.lengths[member] = length
-    for r in range(length):
-        shared.starts[member, r] = scratch.rows.starts[r]
-        shared.weights[member, r] = scratch.rows.integer_weights[r]
+    shared.steps[member], shared.lost[member] = round_plainly(cell, shared.weights[member])
     for i in range(cell.width):
         shared.sums[member, i] = 0
     if member == members - 1:
-        _read_together(shared, members, codes, cell.width, scratch)
+        half = codes.size // 2
+        for plane, factor in ((codes[:half], 16.0), (codes[half:], 1.0)):
+            multiply_plane(
+                plane, cell.width, shared.weights[:members], factor, shared.tile, shared.integers, shared.sums
+            )
 
 
 @step
@@ -86,8 +82,8 @@ def _apply_bounds(
 ) -> None:
     rounded = Rounded(shared.steps[member], shared.lost[member], low_lost=0.0)
     nibble_bounds(cell, fixed_pass(FINE, cell.centre.size, 0.0), shared.sums[member], rounded, candidates)
-    query.collector.work.bytes_read += codes.size
-    query.collector.work.coordinates += codes.size
+    query.collector.work[BYTES_READ] += codes.size
+    query.collector.work[COORDINATES] += codes.size
     if query.rule.keep > 0:
         refine_likeliest(query, candidates)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adadist.engines.base.collector import count_exact_reads
+from adadist.engines.base.collector import BYTES_READ, COORDINATES, count_exact_reads
 from adadist.engines.base.refine import Candidates, QueryContext, flag_open, refine_likeliest
 from adadist.engines.base.stopping import is_open
 from adadist.engines.sampled.columns import cost_model, sampling
@@ -113,9 +113,9 @@ def _run_passes(
             if refining <= one_pass:
                 return
             read = sampling.take_all(scratch.sampler, COARSE if cell.p == 2.0 and last != COARSE else FINE)
-        work.bytes_read += read_codes(cell.codes, cell, read, scratch, candidates)
-        work.bytes_read += 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
-        work.coordinates += 0 if last == COARSE else read.size * cell.width  # two nibbles are one coordinate
+        work[BYTES_READ] += read_codes(cell.codes, cell, read, scratch, candidates)
+        work[BYTES_READ] += 4 * (dimension + 2 * cell.width)  # the stretches and two rows of stats
+        work[COORDINATES] += 0 if last == COARSE else read.size * cell.width  # two nibbles are one coordinate
         last = read.kind
         planner.history.read_all = last == FINE
         if may_sample:
