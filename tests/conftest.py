@@ -1,12 +1,17 @@
 import subprocess
 import sys
 
+from adadist.shards import compiling
+
+compiling.MOST_PLAIN_WORK = -1  # tests are of the kernels, so they wait for them
+
 WARM = """
 import sys, numpy, adadist
+if "l2" in sys.argv:
+    adadist.Index.build(numpy.eye(3, 40)).warm()
 for metric in sys.argv[2:]:
     vectors = numpy.eye(3)
     adadist.Index.build(vectors, metric, metadata={"label": list("abc")}).warm()
-    adadist.Index.build(numpy.eye(3, 40), metric).warm()
     adadist.Index.build(vectors, metric, "ensemble", 0.5, sketches=1, sketch=sys.argv[1]).warm()
 """
 

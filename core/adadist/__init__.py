@@ -9,6 +9,7 @@ import sys
 from adadist.adaptive.estimator import AdaptiveEstimator
 from adadist.common.errors import (
     AdadistError,
+    BusyError,
     InputError,
     InputWarning,
     MissingExtraError,
@@ -21,17 +22,20 @@ from adadist.common.results import (
     Density,
     Distances,
     Neighbors,
+    Point,
     RadiusNeighbors,
     Regression,
     Work,
 )
 from adadist.engines.base.protocol import Plan
 from adadist.index import Index, plan
+from adadist.writer import Writer
 
 __version__ = "0.1.0"
 __all__ = [
     "AdadistError",
     "AdaptiveEstimator",
+    "BusyError",
     "Classification",
     "Density",
     "Distances",
@@ -41,12 +45,14 @@ __all__ = [
     "MissingExtraError",
     "Neighbors",
     "Plan",
+    "Point",
     "RadiusNeighbors",
     "Regression",
     "ShardUnavailableError",
     "StorageError",
     "UnknownIdError",
     "Work",
+    "Writer",
     "plan",
 ]
 

@@ -1,7 +1,7 @@
 """`Index`, the one facade over building, storing and querying."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from adadist.common import checks
 from adadist.common.errors import InputError
-from adadist.common.results import Classification, Density, Distances, Neighbors, RadiusNeighbors, Regression
+from adadist.common.results import (
+    Classification,
+    Density,
+    Distances,
+    Neighbors,
+    Point,
+    RadiusNeighbors,
+    Regression,
+)
 from adadist.common.settings import Progress, Settings, no_progress
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
@@ -21,11 +29,13 @@ from adadist.queries.sums.certify import SumQuery
 from adadist.queries.sums.weighted import KERNELS
 from adadist.readers import as_dataset
 from adadist.readers.queries import as_queries
+from adadist.readers.table.values import id_list
 from adadist.shards import ShardRunner
 from adadist.shards.segment import Accuracy, Segment
 from adadist.shards.shard_set import ShardSet
+from adadist.shards.state import open_shard_set
 from adadist.storage.field_types import warn_of_date_order
-from adadist.storage.manifest import stored_bytes
+from adadist.storage.manifest import contents_fingerprint, stored_bytes
 
 Rng = np.random.Generator | None
 
@@ -66,10 +76,10 @@ class Index:
         self.epsilon: float = manifest["epsilon"]
         self.delta: float = manifest["delta"]
         self.guarantee: str = manifest["guarantee"]
-        self.fingerprint: str = manifest["fingerprint"]
+        self.fingerprint: str = contents_fingerprint(manifest)
         self.fields: tuple[str, ...] = tuple(shard_set.fields)
         self.columns: tuple[str, ...] | None = tuple(manifest.get("columns", ())) or None
-        self.shards: int = shard_set.size
+        self.shards: int = manifest["shard_count"] if shard_set.is_snapshot else shard_set.size
         self.nbytes: int = stored_bytes(manifest)
         self.parameters: dict[str, Any] = dict(manifest["parameters"])
 
@@ -123,7 +133,7 @@ class Index:
         else:
             folder = checks.path(path)
             indexing.build_in_folder(job, shards, folder, force, run_jobs)
-            shard_set = ShardSet.open(folder, threads, False, None, lazy=run_jobs is not None)
+            shard_set = open_shard_set(folder, threads, False, None, lazy=run_jobs is not None)
         for name, facts in shard_set.fields.items():
             warn_of_date_order(name, facts["types"])
         return cls(shard_set)
@@ -141,15 +151,24 @@ class Index:
 
         `verify` reads every file once to compare its checksum. With a `runner` only the manifest is read.
         """
-        return cls(ShardSet.open(checks.path(path), threads, verify, runner))
+        return cls(open_shard_set(checks.path(path), threads, verify, runner))
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
-        """Write the index to a folder, atomically. `force` replaces an index that is there."""
-        indexing.save(self._shard_set.manifest, self._shard_set.segments(), checks.path(path), force)
+        """Write the index to a folder, atomically. `force` replaces an index that is there.
 
-    def warm(self) -> None:
-        """Compile or load the kernels now, so that the first query does not wait for them."""
-        self._shard_set.run((number, Segment.warm) for number in range(self.shards))
+        Of an index with writes it stores a fresh build of the live points, so it is a safe way to back one up.
+        """
+        save = indexing.save_snapshot if self._shard_set.is_snapshot else indexing.save
+        save(self._shard_set.manifest, self._shard_set.segments(), checks.path(path), force)
+
+    def warm(self, wait: bool = True) -> bool:
+        """Load the kernels now, compiling them if need be. Until they are there, queries are exact scans.
+
+        Without `wait` it only starts the compiler. Returns whether they are ready.
+        """
+        task = Segment.warm if wait else Segment.is_compiled
+        ready = self._shard_set.run((number, task) for number in range(self._shard_set.size))
+        return wait or all(ready)
 
     def close(self) -> None:
         """Stop the index's threads. Its files are unmapped when the last reference to it goes."""
@@ -160,6 +179,10 @@ class Index:
         start = min(checks.whole("offset", offset, 0), self.count)
         stop = self.count if limit is None else min(start + checks.whole("limit", limit, 0), self.count)
         return lookup.ids(self._shard_set, start, stop)
+
+    def get(self, ids: Iterable[str], vectors: bool = False) -> list[Point | None]:
+        """The row, id and metadata of each point, and its vector if asked; None for an unknown id."""
+        return lookup.points(self._shard_set, checked_ids(ids), self.fields, vectors)
 
     def vector(self, id: str) -> NDArray[np.float32]:
         """The stored vector with this id, or `UnknownIdError`."""
@@ -222,6 +245,7 @@ class Index:
         rng: Rng = None,
     ) -> Classification:
         """Let the k nearest points that have `field` vote, equally or by 1 / distance."""
+        self._shard_set.require_points("label")
         field, weights = (
             filters.known_field(field, self.fields),
             checks.choice("weights", weights, classify.WEIGHTS),
@@ -246,6 +270,7 @@ class Index:
         upper − lower ≤ `tolerance`, by default 1% of the field's range. ε sets only the first pass.
         """
         queries, batch = self._queries(q)
+        self._shard_set.require_points("mean")
         request = _sum_query(kernel, bandwidth, filters.known_field(field, self.fields))
         accuracy = self._accuracy(epsilon, delta, rng)
         return kernel_sums.regress(self._shard_set, request, queries, batch, _tolerance(tolerance), accuracy)
@@ -278,10 +303,8 @@ class Index:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle by value, for pipelines and process pools. `save` is the format that lasts."""
-        return _restore, (
-            self._shard_set.manifest,
-            [(segment.manifest, segment.arrays) for segment in self._shard_set.segments()],
-        )
+        shards = [(own.manifest, own.arrays, own.first_id, own.live) for own in self._shard_set.segments()]
+        return _restore, (self._shard_set.manifest, shards)
 
     def _queries(self, q: ArrayLike) -> tuple[NDArray[np.float64], bool]:
         q = as_queries(q, self.dimension, self.columns)
@@ -304,8 +327,18 @@ def _tolerance(value: float | None) -> float | None:
     return None if value is None else checks.number("tolerance", value)
 
 
-def _restore(manifest: dict[str, Any], shards: list[tuple[dict[str, Any], dict[str, NDArray[Any]]]]) -> Index:
-    for array in (array for _, arrays in shards for array in arrays.values()):
-        array.flags.writeable = False
+def checked_ids(ids: Any) -> list[str]:
+    if isinstance(ids, str | bytes | Mapping) or not isinstance(ids, Iterable):
+        raise InputError(f"ids must be a list, not {type(ids).__name__}")
+    return id_list(list(ids), "position {}".format)
+
+
+def _restore(manifest: dict[str, Any], shards: list[tuple[Any, ...]]) -> Index:
     pool = ThreadPool(None)
-    return Index(ShardSet(manifest, [Segment(own, arrays, pool) for own, arrays in shards].copy))
+
+    def segment(own: dict[str, Any], arrays: dict[str, Any], first_id: int = 0, live: Any = None) -> Segment:
+        for array in arrays.values():
+            array.flags.writeable = False
+        return Segment(own, arrays, pool, first_id).with_live(live)
+
+    return Index(ShardSet(manifest, [segment(*shard) for shard in shards].copy))

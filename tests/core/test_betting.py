@@ -7,7 +7,8 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import binom
 
-from adadist.queries.sums import betting, certify, weights
+from adadist.kernels import weights
+from adadist.queries.sums import betting, certify
 from adadist.shards.segment import Segment
 from tests.core.reference import build, truth
 

@@ -23,8 +23,10 @@ _STABLE_LIMIT = 10.0
 
 def hostile_queries(index: Index, length: float, rng: np.random.Generator) -> list[tuple[str, Array]]:
     """The name and the queries of each attack that applies. `length` is a usual distance in the data."""
-    segments = index._shard_set.segments()
+    segments = [own for own in index._shard_set.segments() if own.manifest["method"] == index.method]
     attack = _against_sketches if index.method == "ensemble" else _against_codes
+    if not segments:  # only unsealed points, which have no codes
+        return []
     return list(attack([segments[number] for number in rng.permutation(len(segments))], length, rng))
 
 

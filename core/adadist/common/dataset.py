@@ -19,6 +19,8 @@ class Block:
     vectors: NDArray[np.float32]
     ids: Sequence[str] | None = None
     metadata: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    types: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For some fields, types that the values had before they were stored, such as float32."""
 
 
 class Dataset(ABC):

@@ -21,6 +21,10 @@ class StorageError(AdadistError):
     """An index cannot be opened or written: missing, damaged, too new, in the way, or too large."""
 
 
+class BusyError(AdadistError):
+    """Writes have outrun the background work. Nothing was written; try again shortly."""
+
+
 class ShardUnavailableError(AdadistError):
     """A shard cannot be reached, so no whole answer exists just now."""
 

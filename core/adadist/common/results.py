@@ -1,6 +1,6 @@
 """What queries return. For a batch, each array or number gains a first axis with an entry a query."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,16 @@ class Work:
     bytes_read: int
     share_read: float
     points_refined: int
+
+
+@dataclass(frozen=True)
+class Point:
+    """A stored point. `row` is its place among the live points; `vector` is there if it was asked for."""
+
+    row: int
+    id: str
+    metadata: dict[str, Any]
+    vector: NDArray[np.float32] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

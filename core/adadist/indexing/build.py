@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from adadist.common.arrays import Array
 from adadist.common.blas import blas_limit
 from adadist.common.dataset import Dataset
 from adadist.common.errors import InputError, StorageError
 from adadist.common.messages import shown, size_text
 from adadist.common.metric import inverse_lengths
-from adadist.common.resources import usable_memory
+from adadist.common.resources import usable_cores, usable_memory
 from adadist.common.settings import Progress, Settings, no_progress
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
+from adadist.indexing.live_rows import LiveRows, settings_of
 from adadist.shards.segment import Segment, points_of
 from adadist.storage.columns import Column, ColumnWriter, first_repeat, merged_facts
-from adadist.storage.manifest import Manifest, open_arrays, sealed, shard_folder, stored_bytes
+from adadist.storage.ids import write_order
+from adadist.storage.manifest import SETTINGS, Manifest, open_arrays, sealed, shard_folder, stored_bytes
 from adadist.storage.publish import new_generation, write_manifest, write_shard_manifest
 from adadist.storage.sinks import FolderSink, MemorySink, Sink
 
@@ -58,30 +61,62 @@ def build_in_memory(job: Job, shards: int, threads: int | None = None) -> tuple[
         manifest = _write_shard(piece, sink := MemorySink())
         segments.append(Segment(manifest, {name: sink.array(name) for name in manifest["arrays"]}, pool))
     _check_ids(job.dataset, [segment.ids for segment in segments if segment.ids])
-    return _whole([segment.manifest for segment in segments]), segments
+    return whole_manifest([segment.manifest for segment in segments]), segments
 
 
 def build_in_folder(job: Job, shards: int, folder: Path, force: bool, run_jobs: RunJobs | None) -> None:
     with new_generation(folder, force) as generation:
-        _check_fit(job, shards, shutil.disk_usage(folder).free, f"free in {folder}", False)
-        pieces = (job if run_jobs is None else replace(job, progress=no_progress)).split(shards)
-        targets = _targets(folder.absolute(), shards, generation)
-        calls = [
-            partial(_write_files, *pair, generation, shards > 1) for pair in zip(pieces, targets, strict=True)
-        ]
-        if run_jobs is None:
-            manifests = [call() for call in calls]
-        else:
-            job.progress("building shards", 0, shards)
-            manifests = run_jobs(calls)
-            job.progress("building shards", shards, shards)
+        manifests = write_shards(job, shards, folder, generation, run_jobs)
         if manifests[0]["ids"]:
             opened = (
                 open_arrays(target, {**manifest, "generation": generation}, False, 1)
-                for target, manifest in zip(targets, manifests, strict=True)
+                for target, manifest in zip(_targets(folder, shards, generation), manifests, strict=True)
             )
             _check_ids(job.dataset, [Column(arrays, "ids") for arrays in opened])
-        write_manifest(folder, _whole(manifests), generation)
+        write_manifest(folder, whole_manifest(manifests), generation)
+
+
+def write_shards(
+    job: Job, shards: int, folder: Path, generation: str, run_jobs: RunJobs | None
+) -> list[Manifest]:
+    """Write the files of one generation, without publishing them."""
+    _check_fit(job, shards, shutil.disk_usage(folder).free, f"free in {folder}", False)
+    pieces = (job if run_jobs is None else replace(job, progress=no_progress)).split(shards)
+    targets = _targets(folder.absolute(), shards, generation)
+    calls = [
+        partial(_write_files, *pair, generation, shards > 1) for pair in zip(pieces, targets, strict=True)
+    ]
+    if run_jobs is None:
+        return [call() for call in calls]
+    job.progress("building shards", 0, shards)
+    manifests = run_jobs(calls)
+    job.progress("building shards", shards, shards)
+    return manifests
+
+
+def save_snapshot(manifest: Manifest, segments: list[Segment], folder: Path, force: bool) -> None:
+    """Write a written index's live points as a fresh build, with the same fingerprint."""
+    job = Job(LiveRows(segments, manifest), settings_of(manifest, usable_cores()), no_progress, None)
+    own = {"state": manifest["fingerprint"], "shard_count": manifest["shard_count"]}
+    with new_generation(folder, force) as generation:
+        if manifest["count"]:
+            shards = write_shards(job, min(own["shard_count"], manifest["count"]), folder, generation, None)
+            write_manifest(folder, sealed({**whole_manifest(shards), **own}), generation)
+        else:
+            facts = {key: manifest[key] for key in (*SETTINGS, "fields") if key in manifest}
+            publish_runs(folder, generation, {**facts, **own, "logs": []}, [])
+
+
+def publish_runs(
+    folder: Path, generation: str, facts: Manifest, runs: Sequence[tuple[Manifest, Array]]
+) -> Manifest:
+    """Write the manifest of a written index, from each segment's entry and mask."""
+    sink = FolderSink(folder, generation)
+    sink.append("live", np.packbits(np.concatenate([np.ones(0, np.bool_), *(mask for _, mask in runs)])))
+    sink.sync()
+    manifest = sealed({**facts, "segments": [entry for entry, _ in runs], "arrays": sink.entries()})
+    write_manifest(folder, manifest, generation)
+    return {**manifest, "generation": generation}
 
 
 def save(manifest: Manifest, segments: list[Segment], folder: Path, force: bool) -> None:
@@ -163,7 +198,7 @@ def _write_rows(job: Job, sink: Sink) -> tuple[int, bool, list[dict[str, Any]]]:
             if name not in fields:
                 fields[name] = ColumnWriter(sink, f"field-{len(fields)}", numeric=True)
             fields[name].pad_to(count)
-            fields[name].append(values)
+            fields[name].append(values, block.types.get(name, ()))
         count += len(block.vectors)
         if count > _MOST_ROWS:
             raise InputError(f"a shard holds at most {_MOST_ROWS:,} vectors; use more shards")
@@ -173,12 +208,14 @@ def _write_rows(job: Job, sink: Sink) -> tuple[int, bool, list[dict[str, Any]]]:
     if (job.stop is not None and count != expected) or (ids is not None and ids.count != count):
         raise InputError("the input changed while it was read, or only some of its rows have ids")
     job.progress("reading", count, count)
+    if ids is not None:
+        write_order(sink)
     for writer in fields.values():
         writer.pad_to(count)
     return count, ids is not None, [{"name": name, **writer.facts} for name, writer in fields.items()]
 
 
-def _whole(shards: list[Manifest]) -> Manifest:
+def whole_manifest(shards: list[Manifest]) -> Manifest:
     """The manifest of an index with these shards. A single shard is the index."""
     if len(shards) == 1:
         return shards[0]
@@ -187,20 +224,9 @@ def _whole(shards: list[Manifest]) -> Manifest:
     fields: dict[str, list[dict[str, Any]]] = {}
     for field in (field for shard in shards for field in shard["fields"]):
         fields.setdefault(field["name"], []).append(field)
-    shared = (
-        "dimension",
-        "metric",
-        "method",
-        "epsilon",
-        "delta",
-        "guarantee",
-        "ids",
-        "parameters",
-        "columns",
-    )
     return sealed({
         "count": sum(shard["count"] for shard in shards),
-        **{key: shards[0][key] for key in shared if key in shards[0]},
+        **{key: shards[0][key] for key in (*SETTINGS, "ids") if key in shards[0]},
         "fields": [{"name": name, **merged_facts(facts)} for name, facts in fields.items()],
         "shards": [
             {"count": shard["count"], "bytes": stored_bytes(shard), "fingerprint": shard["fingerprint"]}

@@ -1,10 +1,11 @@
 """The Numba loops that the engines share: arrays in, arrays out, no GIL. Internal.
 
-    jit            how kernels are compiled and cached
+    jit            how kernels are compiled; `cache` keeps them
     simd, power    explicit SIMD vectors, and |x|^p on them
     byte_dot       integer dot products of codes and weights
     exact          float64 distances
-    heap           heaps, sorting and selection
+    weights        the loops of a kernel sum
+heap           heaps, sorting and selection
     random         fresh random numbers
     text           comparisons on stored ids and metadata
 

@@ -12,6 +12,7 @@ import numpy as np
 from numba import extending
 
 from adadist.common.arrays import Array
+from adadist.kernels.cache import cache_for
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -44,10 +45,9 @@ def _source_hash(module: str) -> str:
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It may allocate, and is cached where a folder is writable."""
     function.__qualname__ += f"_{_source_hash(function.__module__)}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = cache_for(function)
+    return cast(F, dispatcher)
 
 
 class FixedKernel:

@@ -1,5 +1,7 @@
 """Byte-wise comparisons on a column of stored values, for filters."""
 
+import numpy as np
+
 from adadist.common.arrays import Array
 from adadist.kernels.jit import kernel
 
@@ -16,3 +18,8 @@ def compare(text: Array, offsets: Array, rows: Array, value: Array, signs: Array
                 sign = 1 if text[start + b] > value[b] else -1
                 break
         signs[i] = sign
+
+
+def warm() -> None:
+    stored_bytes, stored_offsets = np.frombuffer(b"", np.uint8), np.frombuffer(b"", np.int64)
+    compare(stored_bytes, stored_offsets, np.empty(0, np.int64), stored_bytes, np.empty(0, np.int8))

@@ -18,7 +18,8 @@ WEIGHTS = ("uniform", "distance")
 def classify(
     shard_set: ShardSet, queries: Array, batch: bool, field: str, k: int, weights: str, accuracy: Accuracy
 ) -> Classification:
-    labelled = shard_set.fields[field]["numbers"] + shard_set.fields[field]["others"]
+    facts = shard_set.live_facts(field)
+    labelled = facts["numbers"] + facts["others"]
     if labelled == 0:
         raise InputError(f"field {shown(field)} is null in every row, so there is no label to give")
     conditions = [(field, filters.PRESENT, None)] if labelled < shard_set.starts[-1] else []

@@ -11,7 +11,8 @@ from adadist.shards.shard_set import ShardSet
 
 
 def _on_shard(queries: Array, accuracy: Accuracy, segment: Segment) -> tuple[Array, Cost]:
-    return segment.intervals(queries, accuracy, cost := Cost()), cost
+    intervals = segment.intervals(queries, accuracy, cost := Cost())
+    return intervals if segment.live is None else intervals.take(segment.live_rows, axis=2), cost
 
 
 def distances(shard_set: ShardSet, queries: Array, batch: bool, accuracy: Accuracy) -> Distances:

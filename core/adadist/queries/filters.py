@@ -73,10 +73,10 @@ def _listed(field: str, key: str, operand: Any) -> list[Any]:
 
 
 def mask(segment: Segment, conditions: list[Condition]) -> Array | None:
-    """The rows that meet all conditions, or None if there are no conditions."""
+    """The rows that meet all conditions and are not deleted; None for every row."""
     if not conditions:
-        return None
-    allowed = np.ones(segment.count, np.bool_)
+        return segment.live
+    allowed = np.ones(segment.count, np.bool_) if segment.live is None else segment.live.copy()
     for field, key, operand in conditions:
         column = segment.fields.get(field)
         found: Array | bool

@@ -10,7 +10,7 @@ from adadist.common.arrays import Array
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.common.results import Density, Regression
-from adadist.queries.sums.certify import TINY_LOG, SumQuery, certified_sum, targets_of
+from adadist.queries.sums.certify import TINY_LOG, SumQuery, certified_sum, plain_sum, targets_of
 from adadist.queries.sums.relative import relative_sum
 from adadist.queries.sums.weighted import KERNELS, Sum, combine_sums
 from adadist.shards.segment import Accuracy, Cost, Segment
@@ -32,6 +32,8 @@ def _on_shard(
 ) -> tuple[list[Sum], Cost]:
     cost = Cost()
     targets = targets_of(request, segment)
+    if not segment.is_compiled(len(queries)):
+        return [plain_sum(request, query, targets, segment, cost) for query in queries], cost
     return [certified_sum(request, query, targets, accuracy, segment, cost) for query in queries], cost
 
 
@@ -84,6 +86,7 @@ def density(
     tolerance: float | None,
     accuracy: Accuracy,
 ) -> Density:
+    shard_set.require_points("density")
     tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
     sums, costs = _ask(
         shard_set, replace(request, total_tolerance=_USED * min(tolerance, 1e6)), queries, accuracy
@@ -104,7 +107,7 @@ def density(
 
 
 def _target_range(shard_set: ShardSet, field: str) -> tuple[float, float]:
-    facts = shard_set.fields[field]
+    facts = shard_set.live_facts(field)
     if facts["others"] or not facts["numbers"]:
         cause = (
             f"holds other values in {facts['others']:,} rows" if facts["others"] else "is null in every row"

@@ -1,7 +1,7 @@
-"""Ids and stored vectors."""
+"""Ids, and the points that they name."""
 
-import re
-from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -10,13 +10,14 @@ import numpy as np
 from adadist.common.arrays import Array
 from adadist.common.errors import InputError, UnknownIdError
 from adadist.common.messages import shown
+from adadist.common.results import Point
+from adadist.queries import filters
 from adadist.shards.segment import Segment
 from adadist.shards.shard_set import ShardSet
-from adadist.storage.columns import encode
 
 
 def _ids_on_shard(start: int, stop: int, segment: Segment) -> list[str]:
-    return segment.ids.values(np.arange(start, stop)) if segment.ids else []
+    return segment.ids_of(segment.rows_between(start, stop))
 
 
 def ids(shard_set: ShardSet, start: int, stop: int) -> list[str]:
@@ -30,25 +31,50 @@ def ids(shard_set: ShardSet, start: int, stop: int) -> list[str]:
     return [value for values in shard_set.run(tasks) for value in values]
 
 
-def _vector_at(row: int, segment: Segment) -> Array:
-    return np.array(segment.points.vectors[row])
+def matching_ids(shard_set: ShardSet, conditions: list[filters.Condition]) -> list[str]:
+    """For an index in this process."""
+    found = []
+    for segment, first_id in zip(shard_set.segments(), shard_set.starts, strict=False):
+        own = segment if shard_set.manifest["ids"] else segment.with_first_id(first_id)
+        allowed = filters.mask(segment, conditions)
+        found += own.ids_of(np.arange(own.count) if allowed is None else np.flatnonzero(allowed))
+    return found
 
 
-def _vector_with(encoded: bytes, segment: Segment) -> Array | None:
-    rows = segment.ids.find([encoded]) if segment.ids else np.empty(0)
-    return _vector_at(rows[0], segment) if len(rows) else None
+def _points_on_shard(
+    wanted: Sequence[str], first_id: int | None, fields: tuple[str, ...], vectors: bool, segment: Segment
+) -> list[Point]:
+    """`first_id` is given where ids are the index's row numbers, which a shard by itself does not know."""
+    found = (segment if first_id is None else segment.with_first_id(first_id)).rows_of(wanted)
+    rows = np.array(list(found.values()), np.int64)
+    return [
+        Point(place, id, metadata, np.array(segment.points.vectors[row]) if vectors else None)
+        for id, row, place, metadata in zip(
+            found, rows, segment.places_of(rows).tolist(), segment.records(rows, fields), strict=True
+        )
+    ]
+
+
+def points(
+    shard_set: ShardSet, wanted: Sequence[str], fields: tuple[str, ...], vectors: bool
+) -> list[Point | None]:
+    starts, has_ids = shard_set.starts, shard_set.manifest["ids"]
+    tasks = (
+        (number, partial(_points_on_shard, wanted, None if has_ids else starts[number], fields, vectors))
+        for number in range(shard_set.size)
+    )
+    found = {
+        point.id: replace(point, row=point.row + start)
+        for own, start in zip(shard_set.run(tasks), starts, strict=False)
+        for point in own
+    }
+    return [found.get(id) for id in wanted]
 
 
 def vector(shard_set: ShardSet, id: object) -> Array:
     if not isinstance(id, str):
         raise InputError(f"an id is a string, not {shown(id)}")
-    if shard_set.manifest["ids"]:
-        for found in shard_set.run(
-            (number, partial(_vector_with, encode(id))) for number in range(shard_set.size)
-        ):
-            if found is not None:
-                return found
-    elif re.fullmatch("0|[1-9][0-9]{0,18}", id) and (row := int(id)) < shard_set.starts[-1]:
-        number = bisect_right(shard_set.starts, row) - 1
-        return shard_set.run([(number, partial(_vector_at, row - shard_set.starts[number]))])[0]
-    raise UnknownIdError(f"no stored point has the id {shown(id)}")
+    (point,) = points(shard_set, [id], (), True)
+    if point is None or point.vector is None:
+        raise UnknownIdError(f"no stored point has the id {shown(id)}")
+    return point.vector

@@ -14,6 +14,7 @@ from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.shards.shard_set import ShardSet
 
 _HEAP_ENTRIES = 1 << 21
+_FEW = 100  # neighbours, which Python sorts sooner than NumPy gets going
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class _Found:
     metadata: list[dict[str, Any]]
 
 
-def _on_shard(request: NeighborQuery, accuracy: Accuracy, segment: Segment) -> tuple[_Found, Cost]:
+def _on_shard(
+    request: NeighborQuery, with_ids: bool, accuracy: Accuracy, segment: Segment
+) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(segment, request.conditions), Cost()
     # Each query has room for `keep` points, however few it finds, so a large batch goes in pieces.
     step = max(1, _HEAP_ENTRIES // max(min(request.keep, segment.count), 1))
@@ -49,15 +52,40 @@ def _on_shard(request: NeighborQuery, accuracy: Accuracy, segment: Segment) -> t
     ]
     found = pieces[0]
     if len(pieces) > 1:
-        rows, distances, edges, inside = zip(*pieces, strict=True)
-        ends = np.concatenate([[0], *map(np.diff, edges)]).cumsum()
-        found = np.concatenate(rows), np.concatenate(distances), ends, np.concatenate(inside)
-    return _Found(*found, *segment.describe(found[0], request.fields)), cost
+        all_rows, all_distances, all_edges, counts = zip(*pieces, strict=True)
+        ends = np.concatenate([[0], *map(np.diff, all_edges)]).cumsum()
+        found = np.concatenate(all_rows), np.concatenate(all_distances), ends, np.concatenate(counts)
+    rows, distances, edges, inside = found
+    ids = segment.ids_of(rows) if with_ids else None
+    return _Found(
+        segment.places_of(rows), distances, edges, inside, ids, segment.records(rows, request.fields)
+    ), cost
+
+
+def _merge_few(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
+    """For one query."""
+    best = sorted(
+        (distance, row + start, shard, place)
+        for shard, start in zip(shards, starts, strict=False)
+        for place, (distance, row) in enumerate(
+            zip(shard.distances.tolist(), shard.rows.tolist(), strict=True)
+        )
+    )[:keep]
+    return _Found(
+        rows=np.array([row for _, row, _, _ in best], np.int64),
+        distances=np.array([distance for distance, *_ in best]),
+        edges=np.array([0, len(best)]),
+        inside=np.array([sum(shard.inside.item() for shard in shards)]),
+        ids=[shard.ids[place] for *_, shard, place in best if shard.ids] or None,
+        metadata=[shard.metadata[place] for *_, shard, place in best],
+    )
 
 
 def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     if len(shards) == 1:
         return shards[0]
+    if len(shards[0].inside) == 1 and keep <= _FEW:
+        return _merge_few(shards, starts, keep)
     numbers = np.arange(len(shards[0].edges))
     queries = np.concatenate([numbers[:-1].repeat(np.diff(shard.edges)) for shard in shards])
     rows = np.concatenate([shard.rows + start for shard, start in zip(shards, starts, strict=False)])
@@ -80,7 +108,9 @@ def _find(
     shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy
 ) -> tuple[_Found, Array, dict[str, Any]]:
     count = len(request.queries)
-    shards, costs = zip(*shard_set.ask(partial(_on_shard, request), count, accuracy), strict=True)
+    shards, costs = zip(
+        *shard_set.ask(partial(_on_shard, request, shard_set.manifest["ids"]), count, accuracy), strict=True
+    )
     found = _merge(shards, shard_set.starts, request.keep)
     ids = np.array(found.ids or list(map(str, found.rows.tolist())), object)
     return (

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from adadist.common.errors import StorageError
 from adadist.common.thread_pool import ThreadPool
 from adadist.shards.segment import Segment
-from adadist.storage.manifest import Manifest, open_arrays, read_manifest, shard_folder
+from adadist.storage.manifest import Manifest, is_written, open_arrays, read_manifest, shard_folder
 
 T = TypeVar("T")
 
@@ -51,6 +51,10 @@ def shard_refs(path: str | os.PathLike[str]) -> list[ShardRef]:
 
 
 def refs_of(folder: Path, manifest: Manifest) -> list[ShardRef]:
+    if is_written(manifest):
+        raise StorageError(
+            f"{folder} is empty or has writes outside its shards, which a cluster cannot serve; add points and run `adadist compact`, or serve it without a cluster"
+        )
     if "shards" not in manifest:
         return [ShardRef(str(folder.absolute()), manifest["fingerprint"])]
     return [
@@ -59,10 +63,15 @@ def refs_of(folder: Path, manifest: Manifest) -> list[ShardRef]:
     ]
 
 
-def open_segment(ref: ShardRef, pool: ThreadPool, verify: bool) -> Segment:
+def read_shard_manifest(ref: ShardRef) -> Manifest:
     manifest = read_manifest(Path(ref.path))
     if manifest["fingerprint"] != ref.fingerprint:
         raise StorageError(
             f"{ref.path} is of another build: its fingerprint is {manifest['fingerprint']}, not {ref.fingerprint}"
         )
+    return manifest
+
+
+def open_segment(ref: ShardRef, pool: ThreadPool, verify: bool) -> Segment:
+    manifest = read_shard_manifest(ref)
     return Segment(manifest, open_arrays(Path(ref.path), manifest, verify, pool.threads), pool)

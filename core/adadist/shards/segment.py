@@ -1,7 +1,10 @@
-"""The contents of one shard, and the two scans that every kind of query is made of."""
+"""Points that are stored together, and the two scans that every kind of query is made of."""
 
-from collections.abc import Mapping
+import copy
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +14,20 @@ from adadist.common.metric import Metric
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
 from adadist.engines.base.collector import DEFERRED, VALUE, rank
-from adadist.engines.base.exact_scan import scan_exactly
-from adadist.engines.base.protocol import ScanJob
+from adadist.engines.base.exact_scan import ExactEngine, scan_exactly
+from adadist.engines.base.plain_scan import plain_distances, plain_nearest
+from adadist.engines.base.protocol import Engine, ScanJob
 from adadist.engines.base.stopping import StoppingRule
+from adadist.kernels import text, weights
 from adadist.kernels.exact import Points, exact_distances, last_reduced_within
-from adadist.storage.columns import Column
+from adadist.shards import compiling
+from adadist.storage.columns import Column, merged_facts
+from adadist.storage.ids import IdColumn
 from adadist.storage.manifest import Manifest
 
+UNCODED = "exact"  # the method of points that are not yet sealed
+
+_DIGITS = re.compile("0|[1-9][0-9]{0,18}")
 _NO_FACTORS = np.frombuffer(b"", np.float64)
 _FEW = 12  # a filter that leaves one row in this many is answered by an exact scan of those
 _SLACK = 1e-10  # bounds also hold for a float64 sum taken in another order, unless ε is too small for that
@@ -47,29 +57,99 @@ class Cost:
         self.coordinates += coordinates
         self.refined += refined
 
+    def add_exact(self, points: int, dimension: int) -> None:
+        self.add(4 * points * dimension, points * dimension, points)
+
 
 class Segment:
-    def __init__(self, manifest: Manifest, arrays: Mapping[str, Array], pool: ThreadPool) -> None:
+    """Rows count all stored points, deleted or not. A *place* counts only the live ones.
+
+    Without stored ids, a point's id is the digits of `first_id` plus its row.
+    """
+
+    def __init__(
+        self, manifest: Manifest, arrays: Mapping[str, Array], pool: ThreadPool, first_id: int = 0
+    ) -> None:
         self.manifest, self.arrays, self.pool = manifest, arrays, pool
-        self.count = manifest["count"]
+        self.count: int = manifest["count"]
         self.metric = Metric.parse(manifest["metric"])
         self.points = points_of(arrays, self.metric)
-        self.engine = ENGINES[manifest["method"]].open(
-            self.points, arrays, manifest["parameters"], self.metric
-        )
-        self.ids = Column(arrays, "ids") if manifest["ids"] else None
+        self.engine: Engine = ExactEngine(self.points)
+        if manifest["method"] != UNCODED:
+            self.engine = ENGINES[manifest["method"]].open(
+                self.points, arrays, manifest["parameters"], self.metric
+            )
+        self.first_id = first_id
+        self.ids = IdColumn(arrays) if manifest["ids"] else None
         self.fields = {
             entry["name"]: Column(arrays, f"field-{i}") for i, entry in enumerate(manifest["fields"])
         }
+        self.live: Array | None = None  # marks the rows that are not deleted; None if none is
+        self.live_count = self.count
+        self.nbytes = sum(array.nbytes for array in arrays.values())
+        self._kernels = compiling.Family(*self.engine.example), type(self.engine)
+
+    def with_live(self, live: Array | None) -> "Segment":
+        """The same points with some deleted. This segment must have none deleted."""
+        view = copy.copy(self)
+        if live is not None:
+            view.live, view.live_count = live, int(np.count_nonzero(live))
+        return view
+
+    def with_first_id(self, first_id: int) -> "Segment":
+        view = copy.copy(self)
+        view.first_id = first_id
+        return view
+
+    @cached_property
+    def live_rows(self) -> Array:
+        """Only for a segment with deleted rows."""
+        assert self.live is not None
+        return np.flatnonzero(self.live)
+
+    def rows_between(self, start: int, stop: int) -> Array:
+        """The rows at these places."""
+        return np.arange(start, stop) if self.live is None else self.live_rows[start:stop]
+
+    def places_of(self, rows: Array) -> Array:
+        return rows if self.live is None else self.live_rows.searchsorted(rows)
+
+    def ids_of(self, rows: Array) -> list[str]:
+        return (
+            [str(self.first_id + row) for row in rows.tolist()] if self.ids is None else self.ids.values(rows)
+        )
+
+    def rows_of(self, ids: Sequence[str]) -> dict[str, int]:
+        """The live rows with these ids."""
+        if self.ids is None:
+            numbered = ((id, int(id) - self.first_id) for id in ids if _DIGITS.fullmatch(id))
+            matches = [(id, row) for id, row in numbered if 0 <= row < self.count]
+        else:
+            matches = list(self.ids.matches(ids))
+        return {id: row for id, row in matches if self.live is None or self.live[row]}
+
+    def live_facts(self, field: str) -> Manifest:
+        if field in self.fields and self.live is not None:
+            return self.fields[field].facts(self.live)
+        return merged_facts([entry for entry in self.manifest["fields"] if entry["name"] == field])
+
+    def is_compiled(self, queries: int = 0) -> bool:
+        """Whether the kernels are there for so many queries. If not, they are being compiled."""
+        return compiling.is_ready(self._kernels, self._load_kernels, queries * self.points.vectors.size)
+
+    def warm(self) -> None:
+        compiling.wait_until_ready(self._kernels, self._load_kernels)
 
     def exact(self, query: Array, rows: Array, cost: Cost) -> Array:
         """The exact distances to some rows."""
+        cost.add_exact(len(rows), len(query))
+        if not self.is_compiled():
+            return self.metric.in_range(plain_distances(self.points, query, rows))
         out = np.empty(len(rows))
         self.pool.map(
             lambda own: exact_distances(self.points, query, rows[own], out[own]),
             self.pool.slices(len(rows), len(query)),
         )
-        cost.add(4 * len(rows) * len(query), len(rows) * len(query), len(rows))
         return self.metric.in_range(out)
 
     def intervals(
@@ -84,9 +164,13 @@ class Segment:
         margin = min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
         below, above = (self.metric.reduced_factor(1 + side * (epsilon - margin)) for side in (-1, 1))
         rule = StoppingRule.for_all(below, above, slack)
-        job = self._job(queries, rule.for_weights(*rough) if rough else rule, None, accuracy)
-        self._scan(job, cost, exactly=epsilon <= self.engine.finest_epsilon)
-        intervals = job.collectors[0].intervals
+        if self.is_compiled(len(queries)):
+            job = self._job(queries, rule.for_weights(*rough) if rough else rule, None, accuracy)
+            self._scan(job, cost, exactly=epsilon <= self.engine.finest_epsilon)
+            intervals = job.collectors[0].intervals
+        else:
+            exact = np.array([self.exact(query, np.arange(self.count), cost) for query in queries])
+            intervals = np.array([exact, *self.metric.widened(exact, slack)])
         if epsilon == 0:
             intervals[:] = intervals[VALUE]
         return self.metric.in_range(intervals)
@@ -106,6 +190,11 @@ class Segment:
         each has within the radius.
         """
         matches = self.count if allowed is None else int(np.count_nonzero(allowed))
+        if not self.is_compiled(len(queries)):
+            cost.add_exact(len(queries) * matches, queries.shape[1])
+            rows = np.arange(self.count) if allowed is None else np.flatnonzero(allowed)
+            rows, distances, edges, inside = plain_nearest(self.points, queries, keep, radius, rows)
+            return rows, self.metric.in_range(distances), edges, inside
         rule = StoppingRule.for_nearest(
             keep=min(keep, matches),
             shrink=1 / self.metric.reduced_factor(1 + accuracy.epsilon),
@@ -124,24 +213,27 @@ class Segment:
         rows, distances = rows.ravel()[: edges[-1]].copy(), nearest.ravel()[: edges[-1]].copy()
         return rows, self.metric.in_range(distances), edges, inside
 
-    def describe(self, rows: Array, fields: tuple[str, ...]) -> tuple[list[str] | None, list[dict[str, Any]]]:
-        """The stored ids, if there are any, and the metadata of some rows."""
+    def records(self, rows: Array, fields: tuple[str, ...]) -> list[dict[str, Any]]:
+        """The metadata of some rows."""
         empty: dict[str, Any] = dict.fromkeys(fields)
         records = [empty.copy() for _ in range(len(rows))]
         for name in self.fields.keys() & fields:
             for record, value in zip(records, self.fields[name].values(rows), strict=True):
                 record[name] = value
-        return None if self.ids is None else self.ids.values(rows), records
+        return records
 
-    def warm(self) -> None:
+    def _load_kernels(self) -> None:
+        """Call each kernel that a query may need, on this thread and with next to no work."""
         query = np.ones((1, self.manifest["dimension"]))
-        first = np.zeros(1, np.int64)
-        self.engine.scan(self._job(query, StoppingRule.for_nearest(keep=1), None, Accuracy(0.0, 0.5)))
-        self.engine.scan(self._job(query, StoppingRule.for_all(0.1, 10.0, 0.0), None, Accuracy(0.0, 0.5)))
-        self.nearest(query, 0, 0.0, np.arange(self.count) == 0, Accuracy(0.0, 0.0), Cost())
-        exact_distances(self.points, query[0], first, np.empty(1))
-        for column in filter(None, [self.ids, *self.fields.values()]):
-            column.order(first, b"")
+        no_rows = np.zeros(0, np.int64)
+        job = ScanJob(query, StoppingRule.for_nearest(keep=1), None, 0.5, None, ThreadPool(1), self.count)
+        self.engine.warm(job)
+        scan_exactly(self.points, job, no_rows)
+        rank(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1, np.empty(2, np.int64))
+        last_reduced_within(self.points, 1.0)
+        exact_distances(self.points, query[0], no_rows, np.empty(0))
+        weights.warm()
+        text.warm()
 
     def _job(self, queries: Array, rule: StoppingRule, allowed: Array | None, accuracy: Accuracy) -> ScanJob:
         return ScanJob(queries, rule, allowed, accuracy.delta, accuracy.rng, self.pool, self.count)

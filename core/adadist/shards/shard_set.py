@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from adadist.common.errors import StorageError
+from adadist.common.errors import InputError, StorageError
 from adadist.common.metric import Metric
 from adadist.common.results import Work
 from adadist.common.thread_pool import ThreadPool
-from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment, refs_of
+from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment
 from adadist.shards.segment import Accuracy, Cost, Segment
-from adadist.storage.manifest import Manifest, read_manifest
+from adadist.storage.columns import merged_facts
+from adadist.storage.manifest import Manifest
 
 T = TypeVar("T")
 
@@ -41,22 +41,37 @@ class ShardSet:
 
     @classmethod
     def open(
-        cls, folder: Path, threads: int | None, verify: bool, runner: ShardRunner | None, lazy: bool = False
+        cls,
+        manifest: Manifest,
+        refs: list[ShardRef],
+        pool: ThreadPool,
+        verify: bool,
+        runner: ShardRunner | None,
+        lazy: bool,
     ) -> "ShardSet":
-        while True:
-            manifest = read_manifest(folder)
-            refs, pool = refs_of(folder, manifest), ThreadPool(threads)
-            if runner is not None:
-                return cls(manifest, _Remote(runner, refs))
-            shard_set = cls(manifest, partial(_open_all, refs, pool, verify))
-            try:
-                if not lazy:
-                    shard_set.segments()
-            except StorageError:
-                if read_manifest(folder)["generation"] == manifest["generation"]:
-                    raise
-            else:  # otherwise a build replaced the index under us
-                return shard_set
+        if runner is not None:
+            return cls(manifest, _Remote(runner, refs))
+        shard_set = cls(manifest, partial(_open_all, refs, pool, verify))
+        if not lazy:
+            shard_set.segments()
+        return shard_set
+
+    @property
+    def is_snapshot(self) -> bool:
+        """Whether it shows a written index at one moment. Its shards are then that index's segments and tails."""
+        return "snapshot" in self.manifest
+
+    def require_points(self, answer: str) -> None:
+        if self.count == 0:
+            raise InputError(f"this index has no points, so there is no {answer} to give")
+
+    def live_facts(self, field: str) -> Manifest:
+        """A field's facts, without the deleted points."""
+        return (
+            merged_facts([own.live_facts(field) for own in self.segments()])
+            if self.is_snapshot
+            else self.fields[field]
+        )
 
     def segments(self) -> list[Segment]:
         """The shards, which must be in this process."""
@@ -93,7 +108,7 @@ class ShardSet:
         for cost in costs:
             total.add(cost.bytes_read, cost.coordinates, cost.refined)
         whole = queries * self.starts[-1] * self.manifest["dimension"]
-        return Work(total.bytes_read, total.coordinates / whole, total.refined)
+        return Work(total.bytes_read, total.coordinates / (whole or 1), total.refined)
 
 
 def _open_all(refs: list[ShardRef], pool: ThreadPool, verify: bool) -> list[Segment]:

@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from adadist.common.dates import parse_date
 from adadist.common.errors import InputError
 from adadist.kernels.text import compare
 from adadist.storage.field_types import elements, types_of
-from adadist.storage.sinks import MemorySink, Sink
+from adadist.storage.sinks import GrowingSink, MemorySink, Sink
 
 TEXT, JSON = b"s", b"j"  # the first byte of a value; null has no bytes at all
 _LIST = JSON + b"["
@@ -40,15 +40,21 @@ def as_number(value: Any) -> float:
         return math.inf if value > 0 else -math.inf
 
 
+def _facts(numbers: Array, present: int) -> dict[str, Any]:
+    finite = numbers[np.isfinite(numbers)]
+    least, most = (float(finite.min()), float(finite.max())) if len(finite) else (None, None)
+    return {"numbers": len(finite), "others": present - len(finite), "least": least, "most": most}
+
+
 class ColumnWriter:
-    def __init__(self, sink: Sink, name: str, numeric: bool) -> None:
+    def __init__(self, sink: Sink | GrowingSink, name: str, numeric: bool) -> None:
         self.sink, self.name, self.numeric = sink, name, numeric
         self.count = self._size = 0
         # What regression and filters need to know of a field without reading it.
         self.facts: dict[str, Any] = {"numbers": 0, "others": 0, "least": None, "most": None, "types": []}
         sink.append(f"{name}-offsets", np.zeros(1, np.int64))
 
-    def append(self, values: Sequence[Any]) -> None:
+    def append(self, values: Sequence[Any], types: Collection[str] = ()) -> None:
         try:
             encoded = [encode(value) for value in values]
         except (TypeError, ValueError) as error:
@@ -63,11 +69,8 @@ class ColumnWriter:
         if self.numeric:
             numbers = np.fromiter(map(as_number, values), np.float64, len(encoded))
             self.sink.append(f"{self.name}-numbers", numbers)
-            finite = numbers[np.isfinite(numbers)]
-            least, most = (float(finite.min()), float(finite.max())) if len(finite) else (None, None)
-            others = int(np.count_nonzero(lengths)) - len(finite)
-            facts = {"numbers": len(finite), "others": others, "least": least, "most": most}
-            self.facts = merged_facts([self.facts, {**facts, "types": types_of(values)}])
+            facts = _facts(numbers, int(np.count_nonzero(lengths)))
+            self.facts = merged_facts([self.facts, {**facts, "types": {*types, *types_of(values)}}])
 
     def pad_to(self, count: int) -> None:
         while self.count < count:
@@ -110,6 +113,10 @@ class Column:
                 body = str(text[start + 1 : stop], "utf-8", "surrogatepass")
                 values.append(body if text[start] == TEXT[0] else json.loads(body))
         return values
+
+    def facts(self, rows: Array) -> dict[str, Any]:
+        """As a manifest's, but for the rows that a mask marks."""
+        return _facts(self.numbers[rows], int(np.count_nonzero(self.present()[rows])))
 
     def present(self) -> Array:
         present: Array = self.offsets[1:] > self.offsets[:-1]

@@ -19,6 +19,9 @@ VERSION = 2
 
 Manifest = dict[str, Any]
 
+# The keys that an index shares with its shards, and keeps through writes.
+SETTINGS = ("dimension", "metric", "method", "epsilon", "delta", "guarantee", "parameters", "columns")
+
 _MOST_OPEN = 16  # files at once
 _LFS_POINTER = b"version https://git-lfs"
 _LFS_CURE = "is a Git LFS pointer, not the file itself; run `git lfs pull`"
@@ -31,9 +34,20 @@ def fingerprint_of(manifest: Manifest) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True, separators=(",", ":")).encode()).hexdigest()[:32]
 
 
+def contents_fingerprint(manifest: Manifest) -> str:
+    """What users see: the build's fingerprint, carried on through writes and unchanged by rewriting."""
+    fingerprint: str = manifest.get("state") or manifest["fingerprint"]
+    return fingerprint
+
+
 def sealed(facts: Manifest) -> Manifest:
     manifest = {"format": FORMAT, "version": VERSION, **facts}
     return {**manifest, "fingerprint": fingerprint_of(manifest)}
+
+
+def is_written(manifest: Manifest) -> bool:
+    """Whether it lists segments, a mask and logs, as it does from a write until the next compaction."""
+    return "segments" in manifest
 
 
 def shard_folder(folder: Path, number: int, generation: str) -> Path:
@@ -103,6 +117,8 @@ def _checked(path: Path, file: BinaryIO, entry: Entry, verify: bool) -> Array:
 
 
 def stored_bytes(manifest: Manifest) -> int:
+    if "snapshot" in manifest:
+        return int(manifest["snapshot"]["bytes"])
     if "shards" in manifest:
         return sum(shard["bytes"] for shard in manifest["shards"])
     return sum(map(size_of, manifest["arrays"].values()))

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from adadist.common.errors import StorageError
 from adadist.storage.lock import LOCK_NAME, locked
+from adadist.storage.log import log_names
 from adadist.storage.manifest import NAME, Manifest, read_manifest, shard_folder
 from adadist.storage.mapping import is_mapped
 from adadist.storage.sinks import file_of, size_of
@@ -26,9 +27,9 @@ from adadist.storage.sinks import file_of, size_of
 _ARRAYS = (
     "manifest|vectors|factors|codes|stats|rows|starts|axes|centres?|stretches|units|peaks|projections"
     r"|matrices|buckets|signs|(?:ids|field-\d+)-(?:text|offsets|hashes|numbers|order)"
-    "|origin|reflectors|order|norms|boxes|planes"
+    "|origin|reflectors|order|norms|boxes|planes|live|log"
 )
-_OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.(?P<generation>[0-9a-f]{{8}})(?:\.bin)?")
+_OWN = re.compile(rf"(?:shard-\d+|{_ARRAYS})\.(?P<generation>[0-9a-f]{{8}})(?:\.bin|\.sqlite(?:-journal)?)?")
 
 # How SMB, VirtualBox shares and some FUSE file systems say that a folder cannot be synced.
 _CANNOT_SYNC = (errno.EINVAL, errno.EBADF, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
@@ -58,6 +59,14 @@ def write_shard_manifest(folder: Path, manifest: Manifest, generation: str) -> N
 
 
 @contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"cannot write the index in {folder}: {error.strerror or error}") from None
+
+
+@contextmanager
 def new_generation(folder: Path, force: bool) -> Iterator[str]:
     """Claim `folder` for one build, which ends by calling `write_manifest` with the generation yielded.
 
@@ -68,15 +77,15 @@ def new_generation(folder: Path, force: bool) -> Iterator[str]:
         raise StorageError(f"{folder} is a file; an index needs a folder")
     created = not folder.exists()
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        _check_target(folder, force)  # before a lock file is left in someone else's folder
-        with locked(folder):
-            _check_target(folder, force)
-            delete_unused(folder)  # what earlier builds left may be what fills the disk
-            with drafted(folder) as generation:
-                yield generation
-    except OSError as error:
-        raise StorageError(f"cannot write the index in {folder}: {error.strerror or error}") from None
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            _check_target(folder, force)  # before a lock file is left in someone else's folder
+            with locked(folder):
+                _check_target(folder, force)
+                # What earlier builds left may be what fills the disk.
+                delete_paths(path for path in unused_paths(folder) if not is_in_use(path))
+                with drafted(folder) as generation:
+                    yield generation
     finally:
         with suppress(OSError):
             if [entry.name for entry in folder.iterdir()] == [LOCK_NAME]:
@@ -94,19 +103,47 @@ def drafted(folder: Path) -> Iterator[str]:
         yield generation
     except BaseException:
         with suppress(StorageError, OSError):
-            if _draft(folder, generation).exists() or generation not in _published(folder):
-                _delete(path for path, own in _own_entries(folder) if own == generation)
+            published = set() if _draft(folder, generation).exists() else _published(folder)
+            own = (path for path, named in _own_entries(folder) if named == generation)
+            delete_paths(path for path in own if path.name not in published)
         raise
 
 
-def delete_unused(folder: Path) -> None:
-    """Delete the generations that the manifest does not name, but for files that a reader still has mapped."""
+def discard_draft(folder: Path, generation: str) -> None:
+    """For files that another generation's manifest is about to name."""
+    _draft(folder, generation).unlink()
+
+
+def unused_paths(folder: Path) -> list[Path]:
+    """What earlier builds and writers left that the manifest does not name. Their drafts are deleted at once."""
     entries = _own_entries(folder)
-    _delete(folder.glob(_draft(folder, "?" * 8).name))
-    with suppress(StorageError):  # behind a manifest that we cannot read, anything may be in use
+    delete_paths(folder.glob(_draft(folder, "?" * 8).name))
+    try:
         published = _published(folder)
-        unused = (path for path, generation in entries if generation not in published)
-        _delete(path for path in unused if not any(map(is_mapped, [path, *path.glob("*")])))
+    except StorageError:
+        return []  # behind a manifest that we cannot read, anything may be in use
+    return [path for path, _ in entries if path.name not in published]
+
+
+def is_in_use(path: Path) -> bool:
+    return any(map(is_mapped, [path, *path.glob("*")]))
+
+
+def names_of(manifest: Manifest) -> set[str]:
+    """The files and folders that a manifest refers to."""
+    here, generation = Path(), manifest["generation"]
+    names = {file_of(here, name, generation).name for name in manifest.get("arrays", ())}
+    names.update(
+        shard_folder(here, number, generation).name for number in range(len(manifest.get("shards", ())))
+    )
+    names.update(name for log in manifest.get("logs", ()) for name in log_names(log))
+    for entry in manifest.get("segments", ()):
+        names.update([entry["folder"]] if entry["folder"] else names_of(entry["manifest"]))
+    return names
+
+
+def new_lineage() -> str:
+    return secrets.token_hex(16)
 
 
 def sync_folder(folder: Path) -> None:
@@ -127,14 +164,14 @@ def _draft(folder: Path, generation: str) -> Path:
 
 
 def _published(folder: Path) -> set[str]:
-    return {read_manifest(folder)["generation"]} if (folder / NAME).exists() else set()
+    return names_of(read_manifest(folder)) if (folder / NAME).exists() else set()
 
 
 def _own_entries(folder: Path) -> list[tuple[Path, str]]:
     return [(path, own["generation"]) for path in folder.iterdir() if (own := _OWN.fullmatch(path.name))]
 
 
-def _delete(paths: Iterable[Path]) -> None:
+def delete_paths(paths: Iterable[Path]) -> None:
     for path in list(paths):
         with suppress(OSError):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -144,6 +181,8 @@ def _check_files(folder: Path, manifest: Manifest, generation: str) -> None:
     for name, entry in manifest.get("arrays", {}).items():
         if file_of(folder, name, generation).stat().st_size != size_of(entry):
             raise _disturbed(folder)
+    for entry in manifest.get("segments", ()):
+        _check_files(folder / entry["folder"], entry["manifest"], entry["manifest"]["generation"])
     for number in range(len(manifest.get("shards", ()))):
         shard = shard_folder(folder, number, generation)
         if not (shard / NAME).exists():

@@ -104,3 +104,28 @@ class FolderSink(Sink):
         # Opened anew each time: a wide table has more columns than a process may hold files.
         with file_of(self.folder, name, self.generation).open("ab") as file:
             file.write(data)
+
+
+class GrowingSink:
+    """Arrays in memory that can be read while they grow: what has been handed out never changes."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+        self._lengths: dict[str, int] = {}
+
+    def append(self, name: str, chunk: Array) -> None:
+        start = self._lengths.get(name, 0)
+        stop = start + len(chunk)
+        buffer = self._buffers.get(name, chunk[:0].copy())
+        if stop > len(buffer):
+            larger = np.empty((2 * stop, *buffer.shape[1:]), buffer.dtype)
+            larger[:start] = buffer[:start]
+            buffer = larger
+        buffer[start:stop] = chunk
+        self._buffers[name], self._lengths[name] = buffer, stop
+
+    def arrays(self) -> dict[str, Array]:
+        views = {name: buffer[: self._lengths[name]] for name, buffer in self._buffers.items()}
+        for view in views.values():
+            view.flags.writeable = False
+        return views

@@ -1,5 +1,7 @@
 """Answers from the stored vectors alone, for points that no engine's bounds decide."""
 
+import math
+
 from adadist.common.arrays import Array
 from adadist.engines.base.collector import Collector
 from adadist.engines.base.protocol import ScanJob
@@ -32,3 +34,20 @@ def _scan(points: Points, queries: Array, rule: StoppingRule, collector: Collect
 def scan_exactly(points: Points, job: ScanJob, rows: Array) -> None:
     tasks = [(job.new_collector(), rows[own]) for own in job.pool.slices(len(rows), job.queries.size)]
     job.pool.map(lambda task: _scan(points, job.queries, job.rule, *task), tasks)
+
+
+class ExactEngine:
+    """For points that have no codes yet."""
+
+    finest_epsilon = math.inf
+    stops_rough = False
+    example = "l2", "sampled", 64, "gaussian"  # any index compiles the exact scan
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+
+    def warm(self, job: ScanJob) -> None:
+        """It has no kernels of its own."""
+
+    def scan(self, job: ScanJob) -> None:
+        scan_exactly(self.points, job, job.allowed_rows())

@@ -57,6 +57,12 @@ class ScanJob:
 class Engine(Protocol):
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
     stops_rough: bool  # whether it makes use of `StoppingRule.for_weights`
+    example: tuple[
+        str, str, int, str
+    ]  # metric, method, dimension and sketch of an index with the same kernels
+
+    def warm(self, job: ScanJob) -> None:
+        """Call each of its kernels, as cheaply as it can."""
 
     def scan(self, job: ScanJob) -> None:
         """Finalize or defer every allowed point for every query, wrongly with probability `job.delta` at most."""

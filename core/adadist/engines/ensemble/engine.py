@@ -42,6 +42,12 @@ class EnsembleEngine:
         )
         trusted = TRUSTED * parameters["sketch_epsilon"]
         self.finest_epsilon = 2 * trusted / (1 + trusted**2) if metric.cosine else trusted
+        self.example = (
+            "l2" if points.p == 2 else "l1",
+            "ensemble",
+            3,
+            "countsketch" if "buckets" in arrays else "gaussian",
+        )
 
     @staticmethod
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
@@ -53,6 +59,9 @@ class EnsembleEngine:
         )
         stored = exact + 8 * (count + dimension) + chosen["sketches"] * each
         return Plan("ensemble", guarantee, stored, chosen["draws"] * each, exact, chosen)
+
+    def warm(self, job: ScanJob) -> None:
+        self.scan(job)
 
     def scan(self, job: ScanJob) -> None:
         if job.delta < LEAST_DELTA:

@@ -11,9 +11,11 @@ import numpy as np
 
 from adadist.common.arrays import Array
 from adadist.engines.base.collector import LOWER, UPPER, VALUE
+from adadist.kernels import weights
 from adadist.kernels.random import LEAST_DELTA, fresh_state
-from adadist.queries.sums import betting, weights
-from adadist.queries.sums.weighted import BOOST, KERNELS, LEAST_LOG, Mean, Sum, bounded_mean, log_kernel
+from adadist.kernels.weights import BOOST, LEAST_LOG
+from adadist.queries.sums import betting
+from adadist.queries.sums.weighted import KERNELS, Mean, Sum, bounded_mean, combine_points, log_kernel
 from adadist.shards.segment import Accuracy, Cost, Segment
 
 TINY_LOG = -100.0  # below this, a sum names its heaviest point, in case float64 cannot resolve the weights
@@ -46,10 +48,11 @@ class SumQuery:
 def targets_of(request: SumQuery, segment: Segment) -> Array:
     """As `weights.Terms` takes them."""
     if request.field is None:
-        return np.empty(0)
+        return np.empty(0) if segment.live is None else np.where(segment.live, 0.0, np.nan)
     if request.field not in segment.fields:
         return np.full(segment.count, np.nan)
-    return segment.fields[request.field].numbers / request.unit
+    numbers = segment.fields[request.field].numbers
+    return (numbers if segment.live is None else np.where(segment.live, numbers, np.nan)) / request.unit
 
 
 def _rough_rule(request: SumQuery, query: Array, segment: Segment, cost: Cost) -> tuple[float, float]:
@@ -88,7 +91,7 @@ class _Summation:
     def weigh(self) -> None:
         least = np.empty(3)
         weights.least_distances(self.terms, least)
-        self.least_upper = least[UPPER]
+        self.least_upper = float(least[UPPER])
         self.log_heaviest = log_kernel(
             self.request.kernel, least[[VALUE, UPPER, LOWER]], self.request.bandwidth
         )
@@ -103,13 +106,7 @@ class _Summation:
 
     def refine(self, rows: Array) -> Array:
         """Compute some points exactly. Returns their distances' estimates and bounds."""
-        metric = self.segment.metric
-        exact = self.segment.exact(self.query, rows, self.cost)
-        bounds = np.array([exact, *metric.widened(exact, 2 * metric.rounding(len(self.query)))])
-        if (
-            self.terms.power == weights.COMPACT
-        ):  # the edge is where the computed distance says, as for a radius
-            bounds[LOWER] = np.where(exact >= self.request.bandwidth, exact, bounds[LOWER])
+        bounds = _exact_bounds(self.request, self.query, rows, self.segment, self.cost)
         self.terms.distances[:, rows] = bounds
         return bounds
 
@@ -167,10 +164,38 @@ class _Summation:
     def result(self) -> Sum:
         with np.errstate(divide="ignore"):
             log_totals = np.maximum(np.log(self.totals / math.exp(BOOST)) + self.top, self.log_heaviest[1])
-        if self.request.field is None or not -math.inf < log_totals[0] < TINY_LOG:
-            return Sum(log_totals, self.mean())
-        row = np.where(np.isnan(self.terms.targets), np.inf, self.terms.distances[VALUE]).argmin()
-        return Sum(log_totals, self.mean(), np.array(self.segment.points.vectors[row]), self.log_heaviest[0])
+        summed = Sum(log_totals, self.mean())
+        return _with_nearest(
+            summed, self.request, self.terms.distances[VALUE], self.terms.targets, self.segment
+        )
+
+
+def _with_nearest(summed: Sum, request: SumQuery, distances: Array, targets: Array, segment: Segment) -> Sum:
+    if request.field is None or not -math.inf < summed.log_totals[0] < TINY_LOG:
+        return summed
+    row = np.where(np.isnan(targets), np.inf, distances).argmin()
+    log_nearest = float(log_kernel(request.kernel, distances[row], request.bandwidth))
+    return summed._replace(nearest=np.array(segment.points.vectors[row]), log_nearest=log_nearest)
+
+
+def _exact_bounds(request: SumQuery, query: Array, rows: Array, segment: Segment, cost: Cost) -> Array:
+    """Some points' exact distances, with bounds on their rounding."""
+    exact = segment.exact(query, rows, cost)
+    bounds = np.array([exact, *segment.metric.widened(exact, 2 * segment.metric.rounding(len(query)))])
+    if KERNELS[request.kernel].power is None:  # the edge is where the computed distance says, as for a radius
+        bounds[LOWER] = np.where(exact >= request.bandwidth, exact, bounds[LOWER])
+    return bounds
+
+
+def plain_sum(request: SumQuery, query: Array, targets: Array, segment: Segment, cost: Cost) -> Sum:
+    """By an exact scan, with no compiled kernel."""
+    targets = targets if targets.size else np.zeros(segment.count)
+    distances = _exact_bounds(request, query, np.arange(segment.count), segment, cost)
+    taking_part = ~np.isnan(targets)
+    logs = log_kernel(request.kernel, distances[[VALUE, UPPER, LOWER]][:, taking_part], request.bandwidth)
+    return _with_nearest(
+        combine_points(logs, targets[taking_part]), request, distances[VALUE], targets, segment
+    )
 
 
 def certified_sum(

@@ -8,10 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adadist.common.arrays import Array
-
-# Weights are held in units of e^−BOOST times the largest, and one below e^LEAST_LOG counts as 0. So a dropped
-# weight is under e^−1000 of the largest, which not even a target of 1e308 can make up for.
-BOOST, LEAST_LOG = 300.0, -700.0
+from adadist.kernels.weights import BOOST, LEAST_LOG
 
 
 @dataclass(frozen=True)

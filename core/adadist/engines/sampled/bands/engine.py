@@ -29,6 +29,7 @@ _scan, _finish = FixedKernel(scan), FixedKernel(finish)
 class BandEngine:
     finest_epsilon = 0.008
     stops_rough = True
+    example = "l2", "sampled", 64, "gaussian"
 
     def __init__(self, points: Points, arrays: Mapping[str, Array], parameters: Parameters) -> None:
         self.points = points
@@ -47,6 +48,14 @@ class BandEngine:
         planes = bands if epsilon >= _COARSE_EPSILON else plane_count(dimension)
         read = count * (planes * LINE_BYTES + _SLOT_BYTES) if epsilon > BandEngine.finest_epsilon else exact
         return Plan("sampled", "proved", exact + stored, read, exact, {"layout": "bands", "cells": cells})
+
+    def warm(self, job: ScanJob) -> None:
+        collector = job.new_collector()
+        intervals = np.empty((1, 0, 2), np.float32)
+        no_cells = len(self.bands.centres)
+        task = Task(job.queries, 0, no_cells, 1, job.rule, EVERY_ROW, collector, intervals, np.empty(1))
+        _scan(self.points, self.rotation, self.bands, task)
+        _finish(QueryContext(self.points, job.queries[0], 0, job.rule, collector), intervals[0], 1.0, 0, 0)
 
     def scan(self, job: ScanJob) -> None:
         count, dimension = job.queries.shape

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from adadist.common.arrays import Array
 from adadist.common.settings import Settings
@@ -28,6 +29,7 @@ class ColumnEngine:
         self.points = points
         self.cells = Cells(*(arrays[name] for name in Cells._fields))
         self.finest_epsilon = 0.008 if points.p == 2 else 1e-3
+        self.example = "l2" if points.p == 2 else "l1" if points.p >= 1 else "l0.5", "sampled", 3, "gaussian"
 
     @staticmethod
     def plan(count: int, dimension: int, settings: Settings) -> Plan:
@@ -41,6 +43,9 @@ class ColumnEngine:
         return Plan(
             "sampled", "proved", exact + stored, round(read), exact, {"layout": "columns", "cells": cells}
         )
+
+    def warm(self, job: ScanJob) -> None:
+        self.scan(replace(job, queries=job.queries[:0], collectors=[]))
 
     def scan(self, job: ScanJob) -> None:
         count = job.pool.tasks(

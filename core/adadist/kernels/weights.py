@@ -1,4 +1,4 @@
-"""The loops over all points of a kernel sum. Rows are estimate, lower and upper bound, as in `weighted`."""
+"""The loops over all points of a kernel sum. Rows are estimate, lower and upper bound."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,10 @@ from adadist.kernels.jit import aligned, inline, kernel
 from adadist.kernels.power import exponential
 from adadist.kernels.random import fill_random
 from adadist.kernels.simd import at_most, fill8, load8, store, total
-from adadist.queries.sums.weighted import BOOST, LEAST_LOG
+
+# Weights are held in units of e^−BOOST times the largest, and one below e^LEAST_LOG counts as 0. So a dropped
+# weight is under e^−1000 of the largest, which not even a target of 1e308 can make up for.
+BOOST, LEAST_LOG = 300.0, -700.0
 
 LANES = 8  # rows of weights are padded to a multiple of this
 COMPACT = 0  # stands for the power of the kernel that has none, Epanechnikov's
@@ -144,3 +147,11 @@ def draw(terms: Terms, rates: Rates, state: Array, rows: Array, chances: Array) 
             drawn[c] += first
             count += 1
     return count
+
+
+def warm() -> None:
+    terms = Terms(np.empty((3, 0)), np.empty((3, 0)), np.empty(0), COMPACT, 1.0)
+    least_distances(terms, np.empty(3))
+    weigh(terms, 0.0, np.empty(3))
+    deviate(terms, 1.0, np.empty(3))
+    draw(terms, Rates(0.0, 0.0, 0.0), np.zeros(4, np.uint64), np.empty(0, np.int64), np.empty(0))

@@ -1,0 +1,121 @@
+"""The changing parts of a written index. Each gives an unchanging `Segment` for the queries of the moment."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.common.metric import Metric, inverse_lengths
+from adadist.common.thread_pool import ThreadPool
+from adadist.shards.segment import UNCODED, Segment
+from adadist.storage.columns import ColumnWriter
+from adadist.storage.log import Change
+from adadist.storage.manifest import Manifest
+from adadist.storage.sinks import GrowingSink
+
+
+class Run(ABC):
+    """Consecutive rows, of which some may be deleted."""
+
+    def __init__(self, live: Array) -> None:
+        self.live = live
+        self.deleted = len(live) - int(np.count_nonzero(live))
+        self._view: Segment | None = None
+
+    @property
+    def live_count(self) -> int:
+        return len(self.live) - self.deleted
+
+    def view(self) -> Segment:
+        if self._view is None:
+            self._view = self._segment().with_live(self.live.copy() if self.deleted else None)
+        return self._view
+
+    def delete(self, ids: Sequence[str]) -> None:
+        if rows := list(self.rows_of(ids).values()):
+            self.live[rows] = False
+            self.deleted += len(rows)
+            self._view = None
+
+    @abstractmethod
+    def rows_of(self, ids: Sequence[str]) -> dict[str, int]:
+        """The live rows with these ids."""
+
+    @abstractmethod
+    def _segment(self) -> Segment: ...
+
+
+class Sealed(Run):
+    """A segment on disk. `entry` is what the manifest says of it."""
+
+    def __init__(self, entry: Manifest, segment: Segment, live: Array) -> None:
+        super().__init__(live)
+        self.entry = entry
+        self.segment = segment
+
+    def rows_of(self, ids: Sequence[str]) -> dict[str, int]:
+        return {id: row for id, row in self.segment.rows_of(ids).items() if self.live[row]}
+
+    def _segment(self) -> Segment:
+        return self.segment
+
+
+class Tail(Run):
+    """The points of one log, in memory. Its arrays only grow, so earlier views stay as they were."""
+
+    def __init__(
+        self, generation: str, before: str, metric: Metric, dimension: int, pool: ThreadPool
+    ) -> None:
+        self._room = np.ones(0, np.bool_)
+        super().__init__(self._room)
+        self.generation = generation
+        self.before = before  # the index's fingerprint when the log began
+        self.changes = self.size = 0
+        self._metric, self._dimension, self._pool = metric, dimension, pool
+        self._rows: dict[str, int] = {}
+        self._sink = GrowingSink()
+        self._sink.append("vectors", np.empty((0, dimension), np.float32))
+        self._sink.append("factors", np.empty(0))
+        self._ids = ColumnWriter(self._sink, "ids", numeric=False)
+        self._ids.append([])
+        self._fields: dict[str, ColumnWriter] = {}
+
+    def append(self, change: Change) -> None:
+        """The points that it replaces must have been deleted."""
+        self.changes += 1
+        self.size += change.size
+        if (block := change.points) is None:
+            return
+        start, stop = len(self.live), len(self.live) + len(change.ids)
+        self._sink.append("vectors", block.vectors)
+        if self._metric.cosine:
+            self._sink.append("factors", inverse_lengths(block.vectors))
+        self._ids.append(change.ids)
+        for name, values in block.metadata.items():
+            if name not in self._fields:
+                self._fields[name] = ColumnWriter(self._sink, f"field-{len(self._fields)}", numeric=True)
+            self._fields[name].pad_to(start)
+            self._fields[name].append(values, block.types.get(name, ()))
+        if stop > len(self._room):
+            self._room = np.concatenate([self.live, np.ones(2 * stop - start, np.bool_)])
+        self.live = self._room[:stop]
+        self._rows.update(zip(change.ids, range(start, stop), strict=True))
+        self._view = None
+
+    def rows_of(self, ids: Sequence[str]) -> dict[str, int]:
+        return {id: self._rows[id] for id in ids if id in self._rows and self.live[self._rows[id]]}
+
+    def _segment(self) -> Segment:
+        for writer in self._fields.values():
+            writer.pad_to(len(self.live))
+        manifest = {
+            "count": len(self.live),
+            "dimension": self._dimension,
+            "metric": self._metric.name,
+            "method": UNCODED,
+            "parameters": {},
+            "ids": True,
+            "fields": [{"name": name, **writer.facts} for name, writer in self._fields.items()],
+        }
+        return Segment(manifest, self._sink.arrays(), self._pool)

@@ -1,0 +1,220 @@
+"""`Writer`, which adds and deletes points, and `Replica`, which follows one from another process."""
+
+import os
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self
+
+from adadist.common import checks
+from adadist.common.errors import InputError, StorageError
+from adadist.common.settings import Progress, Settings, no_progress
+from adadist.common.thread_pool import ThreadPool
+from adadist.engines import ENGINES
+from adadist.index import Index, checked_ids
+from adadist.indexing.build import publish_runs
+from adadist.queries import filters, lookup
+from adadist.shards.shard_set import ShardSet
+from adadist.shards.state import State, lineage_of
+from adadist.storage.lock import locked
+from adadist.storage.manifest import VERSION, is_written, read_manifest
+from adadist.storage.publish import new_generation, new_lineage, writing_to
+from adadist.writes.batch import checked_blocks
+from adadist.writes.maintenance import Maintenance
+from adadist.writes.store import Store
+
+Path = str | os.PathLike[str]
+
+
+def _index_of(shard_set: ShardSet, last: Index | None) -> Index:
+    return last if last is not None and last._shard_set is shard_set else Index(shard_set)
+
+
+class Writer:
+    """Changes the index in a folder. Only one can be open on a folder, and it is safe to share among threads.
+
+    A write is all or nothing, is on disk when it returns, and is seen by `index` and by every later
+    `Index.open`. Recent points are sealed into segments, and those merged, in the background.
+
+    Args:
+        threads, verify: as in `Index.open`.
+        patience: the seconds that a write waits when it has outrun the background work, before it raises
+            `BusyError`. By default it waits as long as it takes.
+    """
+
+    def __init__(
+        self, path: Path, threads: int | None = None, *, verify: bool = True, patience: float | None = None
+    ) -> None:
+        folder = checks.path(path).resolve()
+        self._patience = None if patience is None else checks.number("patience", patience)
+        self._index: Index | None = None
+        read_manifest(folder)  # before a lock file is left in a folder that is no index
+        with writing_to(folder), ExitStack() as closing:
+            closing.enter_context(locked(folder))
+            self._store = Store(folder, ThreadPool(threads), verify)
+            closing.callback(self._store.cleaner.sweep)
+            closing.callback(self._store.end_log)
+            self._maintenance = Maintenance(self._store)
+            closing.callback(self._maintenance.stop)
+            self._close = weakref.finalize(self, closing.pop_all().close)
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        dimension: int,
+        metric: str = "l2",
+        *,
+        epsilon: float = 0.1,
+        delta: float = 1e-6,
+        force: bool = False,
+        threads: int | None = None,
+    ) -> Self:
+        """Make an empty index, and open it. `force` replaces an index that is there."""
+        settings = Settings.check(metric, "sampled", epsilon, delta, None, "gaussian")
+        dimension = checks.whole("dimension", dimension)
+        folder = checks.path(path)
+        lineage = new_lineage()
+        facts = {
+            "dimension": dimension,
+            "metric": settings.metric.name,
+            "method": settings.method,
+            "epsilon": settings.epsilon,
+            "delta": settings.delta,
+            "guarantee": ENGINES[settings.method].plan(1, dimension, settings).guarantee,
+            "parameters": {},
+            "fields": [],
+            "lineage": lineage,
+            "state": lineage,
+            "logs": [],
+        }
+        with new_generation(folder, force) as generation:
+            publish_runs(folder, generation, facts, [])
+        return cls(folder, threads)
+
+    @property
+    def index(self) -> Index:
+        """The points as they are now. Like any `Index` it never changes: ask again after a write."""
+        self._index = index = _index_of(self._store.snapshot(), self._index)
+        return index
+
+    @property
+    def problem(self) -> str | None:
+        """Why the background work last failed, such as a full disk, if it has not succeeded since."""
+        return self._maintenance.failure
+
+    def upsert(self, ids: Any, vectors: Any, metadata: Any = None) -> None:
+        """Add points, each in place of any with its id. The arguments are as in `Index.build`."""
+        state = self._store.state
+        blocks = checked_blocks(
+            ids,
+            vectors,
+            metadata,
+            state.manifest["dimension"],
+            state.manifest.get("columns"),
+            state.metric.cosine,
+        )
+        with self._turn():
+            if blocks:
+                self._store.commit([(block.ids or (), block) for block in blocks])
+
+    def delete(self, ids: Any = None, filter: Mapping[str, Any] | None = None) -> int:
+        """Delete the points with these ids, or those that match `filter`. Returns how many there were."""
+        if (ids is None) == (filter is None):
+            raise InputError("give either ids or a filter")
+        if isinstance(filter, Mapping) and not filter:
+            raise InputError("the filter has no condition, and would delete every point")
+        wanted = None if ids is None else checked_ids(ids)
+        with self._turn():
+            if wanted is None:
+                # The ids are logged, never the filter: replayed later, it could match other points.
+                shard_set = self._store.snapshot()
+                found = lookup.matching_ids(shard_set, filters.parse(filter, shard_set.fields))
+            else:
+                with self._store.changed:
+                    found = self._store.state.live_ids(wanted)
+            if found:
+                self._store.commit([(found, None)])
+        return len(found)
+
+    def compact(self) -> None:
+        """Rewrite the index as a fresh build would be, in the current format, and delete every other file.
+
+        Deleted points are then gone from the folder. Queries and other threads' writes go on meanwhile.
+        """
+        store = self._store
+        with self._maintenance.paused():
+            with self._turn(needs_room=False):
+                tails = store.end_log()
+                manifest, runs = store.state.manifest, [*store.state.sealed, *tails]
+            if is_written(manifest) or manifest["version"] < VERSION:
+                store.rewrite(runs, no_progress, whole=True)
+            del runs, tails  # which would keep their files mapped
+            self._index = None
+            with store.writing:
+                unused = store.cleaner.unused()
+            store.cleaner.purge(unused)
+
+    def close(self, wait: bool = True) -> None:
+        """Let another writer in. With `wait`, sealing and merging that are due are done first."""
+        try:
+            if wait and self._close.alive:
+                self._maintenance.wait_until_idle()
+        finally:
+            self._maintenance.stop()
+            with self._maintenance.paused(), self._store.writing:
+                self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: object, *details: object) -> None:
+        self.close(wait=error_type is None)
+
+    @contextmanager
+    def _turn(self, needs_room: bool = True) -> Iterator[None]:
+        if needs_room:
+            self._maintenance.wait_for_room(self._patience)
+        with self._store.writing:
+            if not self._close.alive:
+                raise StorageError("this writer is closed")
+            self._store.recover()
+            yield
+
+
+def upgrade(path: Path, progress: Progress = no_progress) -> bool:
+    """Rewrite an index in the current format, unless all of it is. Not public. Returns whether it was rewritten.
+
+    As after a build, the old files stay until the next build or writer: older releases may have them mapped.
+    """
+    with Writer(path) as writer, writer._maintenance.paused():
+        store = writer._store
+        if all(run.entry["manifest"]["version"] == VERSION for run in store.state.sealed):
+            return False
+        store.rewrite(store.state.runs, progress, whole=True, spare_files=True)
+    return True
+
+
+class Replica:
+    """Follows the writes to a folder without writing to it. Not public, and not safe among threads."""
+
+    def __init__(self, path: Path, threads: int | None = None) -> None:
+        self._folder = checks.path(path).resolve()
+        self._state = State.open(self._folder, ThreadPool(threads), True)
+        self.index = Index(self._state.snapshot())
+
+    def refresh(self) -> None:
+        """Bring `index` up to date, verifying only new segments. A rebuild is another index, and is not followed."""
+        state, manifest = self._state, read_manifest(self._folder)
+        if lineage_of(manifest) != lineage_of(state.manifest):
+            return
+        try:
+            is_current = manifest["generation"] == state.manifest["generation"]
+            if is_current:
+                state.catch_up()
+        except StorageError:  # the log was sealed just now
+            is_current = False
+        if not is_current:
+            state = State.open(self._folder, state.pool, True, state)
+        if lineage_of(state.manifest) == lineage_of(manifest):
+            self._state, self.index = state, _index_of(state.snapshot(), self.index)
