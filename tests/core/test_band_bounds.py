@@ -135,7 +135,7 @@ def test_twin_planes_give_the_proofs_interval(scattered):
             estimate = length**2 + b**2 - 2 * length * b * (decoded[slots, : covered * 128] @ rounded)
             radius = 2 * length * b * error[slots] + 1e-30 + 2 * moved * (length + b) + moved**2
             radius += 2e-6 * (length + b) ** 2
-            np.testing.assert_allclose(active.radii[: len(slots)], radius, rtol=2e-4)
+            np.testing.assert_allclose(active.radii[: len(slots)], radius, rtol=5e-5)
             assert np.all(
                 np.abs(active.estimates[: len(slots)] - estimate) <= 1e-6 * (length + b) ** 2 + 1e-37
             )

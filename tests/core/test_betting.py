@@ -91,7 +91,7 @@ def test_no_bet_can_lose_all(sphere, monkeypatch):
 
 
 @pytest.mark.parametrize("far", [False, True])
-def test_intervals_bets_and_anchors_together_spend_no_more_than_delta(far, monkeypatch):
+def test_delta_is_shared_among_intervals_bets_and_anchors(far, monkeypatch):
     seen = []
     index = build([[0, 0], [0, 1]], metadata={"y": [0, 1]}, shards=2)
     original = Segment.intervals

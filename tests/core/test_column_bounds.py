@@ -28,7 +28,7 @@ def sizes(rng, shape=None, least=-12):
 
 
 def random_cell(rng, p, residual=None):
-    unit = 10.0 ** rng.uniform(-3, 3)
+    unit = 10.0 ** rng.choice([rng.uniform(-3, 3), -30])
     if residual is None:
         residual = (rng.standard_normal(DIMENSION) * unit * sizes(rng)).astype(np.float32).astype(float)
     size = len(residual)

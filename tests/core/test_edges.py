@@ -8,6 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from adadist.common.metric import Metric
+from adadist.engines.sampled.columns import engine
 from tests.core.reference import build, in_columns, long_truth
 
 BUILDS = {
@@ -28,20 +30,40 @@ def test_tiny_points_beside_huge_ones_are_their_own_nearest(kind):
         assert index.radius(vector, 0).count == 1
 
 
-@pytest.mark.parametrize("epsilon", [1e-9, 1e-11, 1e-13, 1e-17])
-@pytest.mark.parametrize("metric", ["l0.1", "l0.01", "l0.5", "l1", "l1.7", "l2", "cosine"])
-def test_intervals_cover_the_rounding_of_an_exact_scan(metric, epsilon):
+def check_exact_scan(metric, epsilon):
     rng = np.random.default_rng(0)
     vectors = (rng.standard_normal((200, 50)) * 10.0 ** rng.uniform(-6, 0, 50)).astype(np.float32)
     vectors[:20] = vectors[20] * (1 + 1e-7 * rng.standard_normal((20, 50)))
-    vectors[21] = 3 * vectors[20]
+    vectors[20, 0] = 0
+    vectors[21] = vectors[20] + np.eye(1, 50) * 1e-17  # for cosine, closer than float64 tells apart
     for query in (vectors[20], rng.standard_normal(50)):
         answer, expected = (
             build(vectors, metric).distances(query, epsilon),
             long_truth(vectors, query, metric),
         )
         assert np.all((answer.lower <= expected) & (expected <= answer.upper))
-        assert np.all(answer.upper - answer.lower <= 1e-10 * expected + 1e-15)
+        assert np.all(answer.upper - answer.lower <= 3e-10 * expected + 1e-15)
+        assert np.all(answer.upper >= answer.values * (1 + 82 * 2.0**-53))
+
+
+@pytest.mark.parametrize("epsilon", [1e-9, 1e-11, 1e-13, 1e-17])
+@pytest.mark.parametrize("metric", ["l0.1", "l0.01", "l0.5", "l1", "l1.7", "l2"])
+def test_intervals_cover_the_rounding_of_an_exact_scan(metric, epsilon):
+    check_exact_scan(metric, epsilon)
+
+
+@pytest.mark.parametrize("epsilon", [1e-3, 1e-17])
+def test_cosine_intervals_cover_the_rounding_of_an_exact_scan(epsilon):
+    check_exact_scan("cosine", epsilon)
+
+
+def test_the_rounding_of_float64_is_the_proofs():
+    roundoff, exactly = 2.0**-53, {"rel": 1e-9, "abs": 0}
+    for name, expected in {"l2": 132, "cosine": 264, "l0.1": 1320 + 1e-12 / roundoff + 750}.items():
+        assert Metric.parse(name).rounding(100) == pytest.approx(expected * roundoff, **exactly)
+    distances = np.array([0, 1e-20, 1])
+    margins = Metric.parse("cosine").widened(distances, 1e-3)[1] - distances
+    assert margins == pytest.approx(1e-3 * distances + 1e-15 * distances**0.5 + 1e-28, **exactly)
 
 
 def exact_sums(vectors, targets, query, metric, kernel, bandwidth):
@@ -81,7 +103,7 @@ def test_kernel_sums_hold_the_truth_when_log_weights_are_huge(metric, kernel):
     for far in (1e3, 1e7, 1e12, 1e30):
         query = [far, 0.5, 0.25]
         distances = np.unique(long_truth(vectors, query, metric).astype(float))
-        for bandwidth in (1.0, 1e-7 * distances[0], 1e-20 * distances[0]):
+        for bandwidth in (1.0, *(distances[0] * 10.0 ** -np.array([7, 9.1, 13, 20]))):
             log_mean, mean = exact_sums(vectors, targets, query, metric, kernel, bandwidth)
             for tolerance in (0.01, 1e-15):
                 density = index.density(query, bandwidth, kernel, tolerance)
@@ -89,6 +111,22 @@ def test_kernel_sums_hold_the_truth_when_log_weights_are_huge(metric, kernel):
                 assert Decimal(density.log_lower) <= log_mean <= Decimal(density.log_upper)
                 assert Decimal(fit.lower) <= mean <= Decimal(fit.upper)
                 assert metric == "cosine" or fit.upper - fit.lower <= 0.01
+
+
+def test_a_density_covers_the_rounding_of_its_logarithms():
+    vectors = np.random.default_rng(0).standard_normal((20, 40))
+    index = build(vectors)
+    for query in vectors * 1e6:
+        density = index.density(query, 0.7)
+        log_mean, _ = exact_sums(vectors, [0] * 20, query, "l2", "gaussian", 0.7)
+        assert Decimal(density.log_lower) <= log_mean <= Decimal(density.log_upper)
+
+
+def test_relative_weights_cover_their_last_steps():
+    fit = build([[0] * 40, np.eye(40)[1]], metadata={"y": [0, 1]}).regress(
+        np.eye(40)[0] * 1e8, "y", 0.7, tolerance=1e-15
+    )
+    assert 1e-10 < fit.upper - fit.lower < 1e-9
 
 
 def test_a_mean_that_cancels_beyond_float64_gets_a_wide_interval():
@@ -119,11 +157,19 @@ def test_a_tiny_target_beside_a_huge_one_stays_inside():
 
 def test_sums_over_many_equal_weights_cover_their_own_rounding():
     targets = np.random.default_rng(0).random(5000)
-    index = build(np.zeros((5000, 1)), metadata={"y": targets})
-    fit, density = index.regress([0], "y", 1, tolerance=1e-300), index.density([0], 1, tolerance=1e-300)
+    index = build(np.zeros((5000, 40)), metadata={"y": targets})
+    fit, density = (
+        index.regress([0] * 40, "y", 1, tolerance=1e-300),
+        index.density([0] * 40, 1, tolerance=1e-300),
+    )
     assert fit.lower < targets.astype(np.longdouble).mean() < fit.upper
-    assert density.log_lower < -1e-12 < density.log_upper
+    assert density.log_lower < -(5e-13 + 5000 * 2.0**-52) * 0.99
+    assert density.log_upper == 0
     assert fit.upper - fit.lower > 5000 * 2.0**-53
+
+
+def test_a_delta_that_no_seed_can_back_makes_samples_useless():
+    assert engine._log_inv_delta(1, 1e-29) < engine._log_inv_delta(1, 1e-31) == np.inf
 
 
 @pytest.mark.parametrize("kind", ["columns", "ensemble"])

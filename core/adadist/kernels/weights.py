@@ -10,7 +10,7 @@ from adadist.kernels.heap import SPARE_FLAGS, list_flagged
 from adadist.kernels.jit import aligned, inline, kernel
 from adadist.kernels.power import exponential
 from adadist.kernels.random import fill_random
-from adadist.kernels.simd import at_most, fill8, load8, store, total
+from adadist.kernels.simd import at_most, fill8, load8, smaller, store, total
 
 # Weights are held in units of e^−BOOST times the largest, and one below e^LEAST_LOG counts as 0. So a dropped
 # weight is under e^−1000 of the largest, which not even a target of 1e308 can make up for.
@@ -54,7 +54,7 @@ def _fill_weights(terms: Terms, distances: Array, first: int, top: float, out: A
     for i in range(0, out.size, LANES):
         weight = load8(out, i)
         if terms.power != COMPACT:
-            shifted = (weight - top) + BOOST
+            shifted = smaller(weight - top, 0.0) + BOOST  # a huge `top` may have been rounded differently
             weight = exponential(shifted) * at_most(LEAST_LOG, shifted)
             store(out, i, weight)
         sums = sums + weight

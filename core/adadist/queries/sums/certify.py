@@ -164,6 +164,10 @@ class _Summation:
     def result(self) -> Sum:
         with np.errstate(divide="ignore"):
             log_totals = np.maximum(np.log(self.totals / math.exp(BOOST)) + self.top, self.log_heaviest[1])
+        if (
+            self.totals[0] == 0 or self.totals[2] == 0
+        ):  # the logarithms are so large that the weights underflowed
+            log_totals = np.maximum(log_totals, self.log_heaviest)
         summed = Sum(log_totals, self.mean())
         return _with_nearest(
             summed, self.request, self.terms.distances[VALUE], self.terms.targets, self.segment

@@ -1,0 +1,310 @@
+"""The terms of the bounds, each with a weaker form and the test that must notice. `mutants` runs them."""
+
+from typing import NamedTuple
+
+
+class Mutant(NamedTuple):
+    file: str  # under core/adadist
+    test: str
+    old: str
+    new: str
+
+
+def group(file, test, *changes):
+    """A change is (old, new), or just a text that is to be left out."""
+    module, _, name = test.partition(":")
+    target = f"tests/core/test_{module}.py" + (f"::test_{name}" if name else "")
+    return [
+        Mutant(file, target, *((change, "") if isinstance(change, str) else change)) for change in changes
+    ]
+
+
+def in_columns(file, name, *changes):
+    return group(f"engines/sampled/columns/{file}.py", f"column_bounds:{name}", *changes)
+
+
+def in_bands(file, name, *changes):
+    return group(f"engines/sampled/bands/{file}.py", f"band_bounds:{name}", *changes)
+
+
+COLUMNS = [
+    *in_columns(
+        "bounds",
+        "triangle_inequality",
+        "_STORED * (own + norm) + ",
+        " + TINY * unit",
+        ("(cell.base[i] + cell.along)", "cell.along"),
+        ("(cell.base[i] + cell.along)", "cell.base[i]"),
+        " + (TINY * cell.unit) ** 2",
+    ),
+    *in_columns(
+        "bounds",
+        "nibble_passes",
+        "own * error + ",
+        " + lost * decoded",
+        ("lost**2 + read.omitted * mass", "lost**2"),
+        ("(norm + error) * (1 + _STORED)", "(norm + error)"),
+        ("(norm + error) * (1", "norm * (1"),
+        " + _STORED * apart",
+        ("apart + _axes_allowance(cell, i)", "apart"),
+        ("in (SAMPLE, FINE) else COARSE_ERROR", "in (SAMPLE, FINE) else ERROR"),
+        ("variance = 4 * read.variance * mass", "variance = read.variance * mass"),
+        " + LOW_VARIANCE * low_part * low_part",
+        ("2 * read.deviation * own", "0 * read.deviation * own"),
+        " + LOW_DEVIATION * _LARGEST_LOW * scales[i]",
+        ("(lost + rounded.low_lost)", "lost"),
+        ("(lost + rounded.low_lost)", "rounded.low_lost"),
+    ),
+    *in_columns(
+        "bounds",
+        "byte_passes",
+        ("TINY * sum_unit * (weights.total + 1)", "0.0"),
+        ("sums[i] * sum_unit\n        radius = ROUNDING *", "sums[i] * sum_unit\n        radius = 0 *"),
+        "2 * weights.drawn_mass + ",
+        ("+ 3 * min(", "+ 0 * min("),
+        ("radius = ROUNDING * (sizes + point_mass)", "radius = ROUNDING * sizes"),
+        ("radius += shared", "radius += 0.0"),
+        ("bernstein(4 * read.variance * product", "bernstein(read.variance * product"),
+        ("2 * read.deviation * math.sqrt(mass) * peak", "0.0"),
+        ("2 * math.sqrt(read.omitted * product)", "0.0"),
+        ("coding = errors[i] * unit + ", "coding = "),
+        " + _STORED * (own + norms[i] * unit)",
+    ),
+    *in_columns(
+        "bounds",
+        "float_passes",
+        ("bernstein(read.variance * mass * mass", "bernstein(read.variance * mass * mass / 4"),
+        ("read.deviation * mass, ", "0.0, "),
+        ("sampling + read.omitted * mass", "sampling"),
+        "_SMALLEST_POWER * weights.total + ",
+        " + TINY * (mass_unit + cell.mass * weights.total)",
+        ("np.nan\n        radius = ROUNDING *", "np.nan\n        radius = 0 *"),
+        ("shared + ROUNDING * (sizes + point_mass)", "shared + ROUNDING * point_mass"),
+        ("shared + ROUNDING * (sizes + point_mass)", "shared + ROUNDING * sizes"),
+    ),
+    *in_columns(
+        "sampling", "nibble_passes", ("return third + ", "return "), ("2 * variance * log", "variance * log")
+    ),
+    *in_columns(
+        "sampling",
+        "chances_meet_the_premises_of_bernsteins_inequality",
+        ("share / (share + variance)", "share / (share + 2 * variance)"),
+        ("np.sqrt(share) * inverse_deviation", "np.float32(0)"),
+        " * cell.stretch[j]",
+        " + np.float32(1)",
+        ("_threshold(shares[j] * inverse)", "_threshold(shares[j] * inverse / 2)"),
+        ("variance * _SAFETY", "variance * 0.9"),
+    ),
+    *in_columns(
+        "sampling",
+        "coordinates_are_drawn_with_their_chances_and_weighed_by_the_inverse",
+        ("numbers[j] < thresholds[j]", "2 * np.int32(numbers[j]) < thresholds[j]"),
+        ("numbers[j] < sampler.low_thresholds[j]", "2 * np.int32(numbers[j]) < sampler.low_thresholds[j]"),
+    ),
+    *in_columns(
+        "sampling",
+        "a_trimmed_pass_knows_what_it_left_out_and_rounded",
+        ("omitted * _SAFETY", "omitted * 0.9"),
+    ),
+    *in_columns("weights", "a_trimmed_pass_knows_what_it_left_out_and_rounded", ("math.sqrt(lost)", "0.0")),
+    *in_columns("shared_pass", "a_shared_pass_knows_what_it_rounded", ("math.sqrt(lost)", "0.0")),
+    *in_columns("encode", "stored_errors_and_peaks_are_rounded_up", " * (1 + 1e-6)", " + TINY"),
+    *group(
+        "engines/sampled/columns/engine.py",
+        "sampling:delta_is_divided_among_queries_and_shards",
+        ("2 * count * ROUNDS", "2 * count"),
+        ("2 * count * ROUNDS", "2 * ROUNDS"),
+    ),
+    *group(
+        "shards/shard_set.py",
+        "sampling:delta_is_divided_among_queries_and_shards",
+        ("(queries * self.size)", "queries"),
+        ("(queries * self.size)", "self.size"),
+    ),
+]
+
+BANDS = [
+    *in_bands(
+        "bounds",
+        "twin_planes_give_the_proofs_interval",
+        "math.sqrt(weights.lost[last_band]) + ",
+        " + _DIRECTION",
+        " + _A_PLANE * planes_read",
+        ("np.float32(unread / layout.REST_UNITS)", "np.float32(0)"),
+        ("0.0) + _SUBTRACTED)", "0.0))"),
+        ("math.sqrt(kept) * one_step", "math.sqrt(kept) * one_step * 0.9"),
+        " + cell.turned",
+        "apart * cell.relative + ",
+        " + cell.linear",
+        "(moved / unit) ** 2 + ",
+        (" ** 2 + _UNDERFLOW", " ** 2"),
+    ),
+    *in_bands(
+        "bounds",
+        "box_bound_is_the_proofs",
+        "_SUBTRACTED * squared_length + ",
+        " + 4 * moved * (math.sqrt(squared_length) + moved)",
+        " * (1 - _SUBTRACTED)",
+        (") - moved, 0.0)", "), 0.0)"),
+    ),
+    *in_bands(
+        "bounds",
+        "rotations_agree_with_long_double_and_put_the_axes_first",
+        "2 * reach + ",
+        " + _UNIT_SCALING * cosine",
+    ),
+    *in_bands(
+        "rotation",
+        "the_builds_float32_reflections_state_their_worst_case",
+        ("(dimension + 3) * math.sqrt(dimension)", "dimension + 3"),
+        "2 * (_SUMMED + 4) * vectors_norm + ",
+        " + (count + 3) * duals_norm",
+        " + (count + 16) * turn_error(count, dimension)",
+    ),
+    *in_bands(
+        "encode",
+        "stated_errors_cover_the_real_ones_closely",
+        ("np.ceil(np.sqrt(_squares(errors))", "np.floor(np.sqrt(_squares(errors))"),
+        ("np.ceil(np.sqrt(later)", "np.floor(np.sqrt(later)"),
+        ("coarse - fine]", "coarse]"),
+    ),
+    *in_bands(
+        "build",
+        "boxes_and_norms_hold_their_points",
+        "self.reflection.rounding + ",
+        " + _NORM_ROUNDING",
+        ("layout.LARGEST_LENGTH * self.unit", "np.inf"),
+    ),
+]
+
+EXACT = [
+    *group(
+        "common/metric.py",
+        "edges:the_rounding_of_float64_is_the_proofs",
+        ("(dimension + 32)", "32"),
+        " + _POWER_ERROR",
+        " + _LARGEST_LOG * _ROUNDOFF",
+        "DIRECTION_ERROR * np.sqrt(distances) + ",
+        " + NEAR_PARALLEL",
+    ),
+    *group(
+        "shards/segment.py",
+        "edges:cosine_intervals_cover_the_rounding_of_an_exact_scan",
+        ("max(2 * self.metric.rounding(queries.shape[1]), ", "max(0, "),
+    ),
+    *group(
+        "engines/base/refine.py",
+        "edges:cosine_intervals_cover_the_rounding_of_an_exact_scan",
+        "DIRECTION_ERROR * math.sqrt(distance) + ",
+        " + NEAR_PARALLEL",
+    ),
+    *group(
+        "kernels/random.py", "edges:a_delta_that_no_seed_can_back_makes_samples_useless", ("1e-30", "1e-300")
+    ),
+]
+
+SUMS = [
+    *group(
+        "queries/sums/betting.py",
+        "betting:a_bet_fails_no_more_often_than_it_says",
+        (" - log_inv_delta) / rate", ") / rate"),
+        ("np.log1p(rate", "np.positive(rate"),
+    ),
+    *group(
+        "queries/sums/betting.py",
+        "betting:each_side_takes_the_unfavourable_end_of_a_drawn_error",
+        ("least_sum(errors[1]", "least_sum(errors[0]"),
+        ("least_sum(-errors[2]", "least_sum(-errors[0]"),
+    ),
+    *group(
+        "queries/sums/betting.py",
+        "betting:delta_is_shared_among_intervals_bets_and_anchors",
+        "ROUNDS * ",
+        " * _BETS",
+    ),
+    *group(
+        "queries/sums/certify.py",
+        "betting:delta_is_shared_among_intervals_bets_and_anchors",
+        ("delta / 2", "delta"),
+    ),
+    *group(
+        "queries/kernel_sums.py",
+        "betting:delta_is_shared_among_intervals_bets_and_anchors",
+        ("delta / 2", "delta"),
+    ),
+    *group(
+        "queries/sums/certify.py",
+        "betting:no_bet_can_lose_all",
+        ("_STAKE = 0.85", "_STAKE = 1.5"),
+        ("mean=mean_rate / stake", "mean=mean_rate / stake / 2"),
+    ),
+    *group(
+        "queries/sums/certify.py",
+        "edges:a_density_covers_the_rounding_of_its_logarithms",
+        ("2 * segment.metric.rounding(len(query))", "0.0"),
+    ),
+    *group(
+        "queries/sums/relative.py",
+        "edges:a_mean_that_cancels_beyond_float64_gets_a_wide_interval",
+        ("error *= rounding * min(metric.p, 1)", "error *= 0"),
+    ),
+    *group(
+        "queries/sums/relative.py",
+        "edges:relative_weights_cover_their_last_steps",
+        ("_WIDEN = 1e-9", "_WIDEN = 0"),
+    ),
+    *group(
+        "queries/kernel_sums.py",
+        "edges:sums_over_many_equal_weights_cover_their_own_rounding",
+        "_WEIGHT_ERROR + ",
+        " + count * 2.0**-52",
+    ),
+    *group("queries/kernel_sums.py", "edges:a_tiny_target_beside_a_huge_one_stays_inside", " + _UNDERFLOW"),
+    *group(
+        "kernels/weights.py",
+        "edges:a_huge_target_counts_at_a_weight_that_float64_barely_holds",
+        ("300.0, -700.0", "0.0, -700.0"),
+    ),
+]
+
+ENSEMBLE = [
+    *group(
+        "engines/ensemble/sizing.py",
+        "ensemble_bounds:the_default_size_brings_the_singular_vectors_failure_rate_below_delta",
+        ("math.sqrt(2 * (math.log(8) - math.log(delta)))", "0"),
+        ("max(too_long, too_short)", "min(too_long, too_short)"),
+        ("allowed = math.log(delta) - math.log(8)", "allowed = math.log(delta)"),
+    ),
+    *group(
+        "adaptive/copies.py",
+        "ensemble:draws_are_the_least_that_suffice",
+        ("2 * answers", "2"),
+        ("2 * answers", "answers"),
+    ),
+    *group(
+        "engines/ensemble/engine.py",
+        "ensemble_bounds:intervals_allow_for_the_sketches_and_for_rounding",
+        ("(1 - room) / (1 + trusted)", "1 / (1 + trusted)"),
+        ("(1 - room) / (1 + trusted)", "1 - room"),
+        ("(1 + room) / (1 - trusted)", "1 / (1 - trusted)"),
+        ("(1 + room) / (1 - trusted)", "1 + room"),
+    ),
+    *group(
+        "engines/ensemble/engine.py",
+        "ensemble_bounds:an_images_rounding_has_all_its_parts",
+        "np.abs(images) * 2.0**-22 + ",
+        "growing * np.abs(offset).max() + ",
+        " + 1e-37",
+    ),
+    *group(
+        "engines/ensemble/estimators.py",
+        "ensemble_bounds:a_median_that_rounding_could_move_is_not_trusted",
+        "rounding[FIXED] + ",
+        "rounding[GROWING] * peaks[first + start + i] + ",
+        ("_RELATIVE = 4e-7", "_RELATIVE = 0.0"),
+        "load16(fixed, i) + ",
+        " + load16(growing, i) * peak",
+    ),
+]
+
+MUTANTS = [*COLUMNS, *BANDS, *EXACT, *SUMS, *ENSEMBLE]
