@@ -1,4 +1,4 @@
-"""Classification, radius and kernel sums on Fashion-MNIST: right on 1,000 test images, and how fast."""
+"""Classification, radius and kernel sums on Fashion-MNIST: right on 1,000 test images; and how fast the first two are."""
 
 import argparse
 from collections.abc import Iterator
@@ -6,27 +6,15 @@ from typing import Any
 
 import numpy as np
 import simsimd
-from scipy.special import logsumexp
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 from adadist import Index
-from benchmarks import harness
+from benchmarks import harness, kernel_sums
 from benchmarks.datasets import fashion, fashion_file
 from benchmarks.harness import Contender, ms, race, require, table
 
 RADIUS = 1200.0
 KERNEL_SUMS = [("gaussian", 200.0), ("gaussian", 500.0), ("exponential", 100.0), ("epanechnikov", 2500.0)]
-
-
-def _log_kernel(kernel: str, z: Any) -> Any:
-    if kernel == "epanechnikov":
-        return np.log(1 - z * z, where=z < 1, out=np.full_like(z, -np.inf))
-    return -z * z / 2 if kernel == "gaussian" else -z
-
-
-def _regression(logs: Any, targets: Any) -> Any:
-    weights = np.exp(logs - logs.max())
-    return weights @ targets / weights.sum()
 
 
 def _check(index: Index, vectors: Any, queries: Any, labels: Any) -> None:
@@ -43,18 +31,11 @@ def _check(index: Index, vectors: Any, queries: Any, labels: Any) -> None:
             require(sorted(index.radius(query, RADIUS, None).rows) == sorted(rows), "radius")
             require(index.radius(query, RADIUS).count == len(rows), "radius count")
             for kernel, bandwidth in KERNEL_SUMS:
-                logs, density = _log_kernel(kernel, own / bandwidth), index.density(query, bandwidth, kernel)
-                require(
-                    density.log_lower <= logsumexp(logs) - np.log(len(own)) <= density.log_upper, "density"
-                )
-                if logs.max() > -np.inf:
-                    fit = index.regress(query, "label", bandwidth, kernel)
-                    require(fit.lower - 1e-14 <= _regression(logs, labels) <= fit.upper + 1e-14, "regress")
+                kernel_sums.check(index, query, own, labels, kernel, bandwidth)
 
 
 def run(options: argparse.Namespace) -> Iterator[str]:
     (vectors, queries), labels = fashion(1000), fashion_file("train-labels")
-    targets = labels.astype(np.float32)
 
     def scan(query: Any) -> Any:
         return np.sqrt(np.asarray(simsimd.cdist(query[None], vectors, "sqeuclidean"), np.float32)[0])
@@ -71,15 +52,6 @@ def run(options: argparse.Namespace) -> Iterator[str]:
                 lambda q: np.flatnonzero(scan(q) <= RADIUS),
             ),
         }
-        for k, h in KERNEL_SUMS:
-            jobs[f"regress, {k}, bandwidth {h:g}"] = (
-                lambda q, k=k, h=h: index.regress(q, "label", h, k),
-                lambda q, k=k, h=h: _regression(_log_kernel(k, scan(q) / h), targets),
-            )
-            jobs[f"density, {k}, bandwidth {h:g}"] = (
-                lambda q, k=k, h=h: index.density(q, h, k),
-                lambda q, k=k, h=h: np.exp(_log_kernel(k, scan(q) / h)).sum(),
-            )
         rows = []
         for name, (ours, exact) in jobs.items():
             times = race({"ours": ours, "exact": exact}, queries[:200])

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from adadist.readers import read
+
 Vectors = NDArray[np.float32]
 QUERIES = 200
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
@@ -48,15 +50,15 @@ def gauss(count: int = 50_000, dimension: int = 5000) -> tuple[Vectors, Vectors]
     return held_out(np.random.default_rng(0).standard_normal((count + QUERIES, dimension), np.float32))
 
 
-def patches() -> tuple[Vectors, Vectors]:
+def patches(count: int = 30_000, side: int = 64) -> tuple[Vectors, Vectors]:
     from skimage import data
 
     photographs, rng = [getattr(data, name)() for name in PHOTOGRAPHS], np.random.default_rng(0)
-    crops = np.empty((30_000 + QUERIES, 64 * 64 * 3), np.float32)
+    crops = np.empty((count + QUERIES, side * side * 3), np.float32)
     for crop in crops:
         photograph = photographs[rng.integers(len(photographs))]
-        top, left = (rng.integers(size - 63) for size in photograph.shape[:2])
-        crop[:] = photograph[top : top + 64, left : left + 64].ravel()
+        top, left = (rng.integers(size - side + 1) for size in photograph.shape[:2])
+        crop[:] = photograph[top : top + side, left : left + side].ravel()
     return held_out(crops)
 
 
@@ -65,3 +67,20 @@ def held_out(vectors: Vectors) -> tuple[Vectors, Vectors]:
 
 
 DATASETS = {"tokens": tokens, "fashion": fashion, "gauss": gauss, "patches": patches}
+
+
+def load(source: str) -> tuple[str, Vectors, Vectors]:
+    """The name, vectors and queries of one of `DATASETS`, or of a file."""
+    if source in DATASETS:
+        return source, *DATASETS[source]()
+    vectors = np.concatenate([block.vectors for block in read(source).blocks()])
+    if len(vectors) < 2 * QUERIES:
+        raise SystemExit(f"{source} holds {len(vectors)} vectors; the benchmarks need {2 * QUERIES} at least")
+    chosen = np.random.default_rng(0).choice(len(vectors), QUERIES, replace=False)
+    return Path(source).name.partition(".")[0], np.delete(vectors, chosen, axis=0), vectors[chosen]
+
+
+def unit_rows(vectors: Vectors) -> Vectors:
+    """Those that are not zero, at length 1."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return vectors[lengths > 0] / lengths[lengths > 0, None]

@@ -9,7 +9,6 @@ import argparse
 import logging
 import math
 import multiprocessing
-import os
 import platform
 import signal
 import tempfile
@@ -25,6 +24,7 @@ import psutil
 
 from adadist import Index, ShardUnavailableError
 from adadist.common.messages import size_text
+from adadist.common.resources import usable_cores
 from adadist_service.cluster import Cluster
 
 SHARDS = 4
@@ -186,7 +186,7 @@ def main():
     shard_seconds = max(0, (small[64] - small[SHARDS]) / (64 - SHARDS))
     call_seconds = max(0, small[SHARDS] - SHARDS * shard_seconds)
     print(
-        f"Measured on {os.cpu_count()} {platform.machine()} cores: Gaussian vectors of {dimension} numbers, "
+        f"Measured on {usable_cores()} {platform.machine()} cores: Gaussian vectors of {dimension} numbers, "
         f"`l2`, `sampled`, ε = 0.1, δ = 1e-6, {options.repeats} queries for each figure.\n"
     )
     print("### Fan-out, measured\n\nMilliseconds. Two workers of one thread, against one process of two.\n")

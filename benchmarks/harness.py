@@ -57,6 +57,15 @@ def require(condition: Any, what: str) -> None:
         raise SystemExit(f"WRONG ANSWER: {what}")
 
 
+def cosine_truth(vectors: Any, queries: Any) -> Any:
+    def unit(rows: Any) -> Any:
+        return rows / np.linalg.norm(rows.astype(np.float64), axis=1, keepdims=True)
+
+    blocks = np.array_split(vectors, vectors.size // 1_000_000 + 1)
+    halved = np.hstack([cdist(unit(queries), unit(block), "sqeuclidean") for block in blocks]) / 2
+    return np.where(halved < 5e-31, 0, halved)
+
+
 def check_distances(answer: Distances, expected: Any) -> None:
     require((answer.lower <= expected) & (expected <= answer.upper), "a distance left its interval")
     require(np.abs(answer.values - expected) <= answer.epsilon * expected, "an estimate is not within ε")

@@ -1,4 +1,4 @@
-"""The exact scans and quantised indexes that adadist is measured against."""
+"""The exact scans that adadist is measured against."""
 
 from typing import Any
 
@@ -55,15 +55,20 @@ def exact_batch(vectors: Vectors, k: int) -> dict[str, Contender]:
     }
 
 
-def quantised(vectors: Vectors) -> dict[str, Any]:
-    dimension = vectors.shape[1]
-    indexes = {
-        "SQ8": faiss.IndexScalarQuantizer(dimension, faiss.ScalarQuantizer.QT_8bit),
-        "RaBitQ fast-scan": faiss.index_factory(
-            dimension, "RR,RaBitQfs" if dimension <= 1024 else "RaBitQfs"
-        ),
+def squared_distances(vectors: Vectors) -> dict[str, Contender]:
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    return {
+        "NumPy": lambda query: squares + query @ query - vectors @ (2 * query),
+        "SimSIMD": lambda query: np.asarray(simsimd.cdist(query[None], vectors, "sqeuclidean"), np.float32)[
+            0
+        ],
     }
-    for index in indexes.values():
-        index.train(vectors)
-        index.add(vectors)
-    return indexes
+
+
+def exact_radius(vectors: Vectors, square: float) -> dict[str, Contender]:
+    index = flat(vectors, 2)
+    scans = {
+        name: lambda query, scan=scan: np.flatnonzero(scan(query) <= square)
+        for name, scan in squared_distances(vectors).items()
+    }
+    return {"FAISS": lambda query: index.range_search(query[None], square), **scans}

@@ -13,26 +13,30 @@ import psutil
 
 from adadist import Index
 from benchmarks import harness, peers
-from benchmarks.datasets import DATASETS, gauss
+from benchmarks.datasets import gauss, load, patches
 from benchmarks.harness import ms, race, table
 
 
 def growth(options: argparse.Namespace) -> Iterator[str]:
-    for shapes in ([(20_000, 4000), (20_000, 40_000)], [(100_000, 256), (1_000_000, 256)]):
+    for title, make, shapes in (
+        ("Gaussian vectors", gauss, [(20_000, 4000), (20_000, 40_000)]),
+        ("Gaussian vectors", gauss, [(100_000, 256), (1_000_000, 256)]),
+        ("8 × 8 patches", lambda count, _: patches(count, 8), [(100_000, 192), (1_000_000, 192)]),
+    ):
         rows = []
         for count, dimension in shapes:
-            vectors, queries = gauss(count, dimension)
+            vectors, queries = make(count, dimension)
             with harness.stored(vectors) as index:
                 harness.check_distances(index.distances(queries[0]), harness.truth(vectors, queries[0], 2)[0])
                 exact = peers.exact(vectors, 2)
-                times = race({**exact, "all": index.distances, "top": index.search}, queries, 8)
+                times = race({**exact, "all": index.distances, "top": index.search}, queries, 4)
                 rows.append([min(times[name] for name in exact), times["all"], times["top"], index.nbytes])
         cells = [
             [f"{n:,} × {d:,}", *map(ms, row[:3]), f"{row[3] / 1e6:,.0f}"]
             for (n, d), row in zip(shapes, rows, strict=True)
         ]
         ratios = ["growth", *(f"{ratio:.1f}×" for ratio in np.divide(rows[1], rows[0]))]
-        yield table(["Gaussian vectors", "exact ms", "all n ms", "top-10 ms", "index MB"], [*cells, ratios])
+        yield table([title, "exact ms", "all n ms", "top-10 ms", "index MB"], [*cells, ratios])
 
 
 def threads(options: argparse.Namespace) -> Iterator[str]:
@@ -72,15 +76,15 @@ def build(options: argparse.Namespace) -> Iterator[str]:
         np.save(source := Path(folder, "tiny.npy"), np.eye(2))
         start_up = min(_timed_build(source, metric)[0] for metric in ("l2", "l1", "l2"))
     yield f"Starting the command takes {start_up:.1f} s, which is in the seconds but not in the rate.\n"
-    sources = {name: DATASETS[name] for name in options.data}
+    sources = {Path(source).stem: lambda source=source: load(source)[1:] for source in options.data}
     sources |= {
         "1,000,000 × 256": lambda: gauss(1_000_000, 256),
         "5,000,000 × 128": lambda: gauss(5_000_000, 128),
     }
     rows = []
-    for name, load in sources.items():
+    for name, make in sources.items():
         with tempfile.TemporaryDirectory() as folder:
-            np.save(source := Path(folder, "vectors.npy"), load()[0])
+            np.save(source := Path(folder, "vectors.npy"), make()[0])
             size = source.stat().st_size
             for metric in ("l2", "l1"):
                 seconds, peak, stored = _timed_build(source, metric)

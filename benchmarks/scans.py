@@ -1,4 +1,4 @@
-"""The main table: adadist against the fastest exact scan, on four data sets."""
+"""The main table: adadist against the fastest exact scan."""
 
 import argparse
 from collections.abc import Iterator
@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from adadist import Index
-from benchmarks import harness, peers
-from benchmarks.datasets import DATASETS, Vectors
+from benchmarks import harness, kernel_sums, peers
+from benchmarks.datasets import Vectors, load, unit_rows
 from benchmarks.harness import Contender, ms, race, table
 
-TOP, BATCH = "true top-10, ℓ2", "true top-10, batch of 100"
+RADIUS = 0.2  # a cosine similarity of 0.8
+JOB_ORDER = ["all", "true", "batch", "radius"]
+SUMS = "density and regress, worst bandwidth"
 
 
 @dataclass
@@ -25,7 +26,6 @@ class Result:
     bytes_read: float  # a query
     points: int
     refined: float
-    note: str = ""
 
     @property
     def speedup(self) -> float:
@@ -36,83 +36,111 @@ def _measure(
     job: str, data: str, ours: Contender, exact: dict[str, Contender], queries: Any, points: int
 ) -> Result:
     works = []
-    times = race({**exact, "adadist": lambda query: works.append(ours(query).work)}, queries)
-    each, note = (len(queries[0]) if job == BATCH else 1), ""
-    if job == BATCH:
-        note = f"{times['NumPy'] / times['adadist']:.1f}× NumPy's matrix product"
-    peer = "FAISS" if job == BATCH else min(exact, key=times.__getitem__)
+    times = race({**exact, "adadist": lambda query: works.append(ours(query).work)}, queries, 3)
+    each = len(np.atleast_2d(queries[0]))
+    peer = min(exact, key=times.__getitem__)
     read, refined = np.mean([(work.bytes_read, work.points_refined) for work in works], axis=0) / each
-    return Result(job, data, peer, times[peer] / each, times["adadist"] / each, read, points, refined, note)
+    return Result(job, data, peer, times[peer] / each, times["adadist"] / each, read, points, refined)
 
 
-def _searches(data: str, index: Index, vectors: Vectors, queries: Vectors, expected: Any) -> Iterator[Result]:
-    harness.check_nearest(index.search(queries[: len(expected)]).distances, expected)
-    harness.check_nearest([index.search(query).distances for query in queries[: len(expected)]], expected)
-    yield _measure(TOP, data, index.search, peers.exact(vectors, 2, 10), queries, len(vectors))
-    batches = [queries[:100], queries[100:]] * 10
-    yield _measure(BATCH, data, index.search, peers.exact_batch(vectors, 10), batches, len(vectors))
-
-
-def _quantised(data: str, index: Index, vectors: Vectors, queries: Vectors) -> list[str]:
-    indexes, nearest = peers.quantised(vectors), index.search(queries[:100]).distances[:, -1:]
-    ours: dict[str, Contender] = {"adadist": index.search}
-    times = race(ours | {name: lambda q, i=i: i.search(q[None], 10) for name, i in indexes.items()}, queries)
-    row = [data, ms(times["adadist"])]
-    for name, peer in indexes.items():
-        found = vectors[peer.search(queries[:100], 10)[1]].astype(np.float64)
-        recall = np.mean(np.linalg.norm(found - queries[:100, None], axis=2) <= nearest * (1 + 1e-9))
-        row += [ms(times[name]), f"{recall:.3f}"]
-    return row
+def _results(data: str, vectors: Vectors, queries: Vectors, metric: str, expected: Any) -> Iterator[Result]:
+    """For cosine the vectors are of length 1, so the peers do as for ℓ2."""
+    p = 2 if metric == "cosine" else float(metric[1:])
+    label = metric.replace("l", "ℓ", metric != "cosine")
+    count = len(vectors)
+    with harness.stored(vectors, metric) as index:
+        for query, own in zip(queries, expected, strict=False):
+            harness.check_distances(index.distances(query), own)
+            harness.check_nearest(index.search(query).distances, own)
+            harness.require(index.radius(query, RADIUS).count == np.count_nonzero(own <= RADIUS), "a count")
+        yield _measure(f"all n, {label}", data, index.distances, peers.exact(vectors, p), queries, count)
+        if p != 2:
+            return
+        harness.check_nearest(index.search(queries[: len(expected)]).distances, expected)
+        yield _measure(
+            f"true top-10, {label}", data, index.search, peers.exact(vectors, 2, 10), queries, count
+        )
+        batches = [queries[:100], queries[-100:]] * 10
+        yield _measure(
+            f"batch of 100, {label}", data, index.search, peers.exact_batch(vectors, 10), batches, count
+        )
+        if metric == "cosine":
+            exact = peers.exact_radius(vectors, 2 * RADIUS)
+            yield _measure(
+                "radius, cosine similarity 0.8",
+                data,
+                lambda q: index.radius(q, RADIUS),
+                exact,
+                queries,
+                count,
+            )
 
 
 def run(options: argparse.Namespace) -> Iterator[str]:
-    bandwidth, results, quantised = harness.memory_bandwidth(), list[Result](), []
-    for data in options.data:
-        vectors, queries = DATASETS[data]()
+    bandwidth = harness.memory_bandwidth()
+    results: list[Result] = []
+    sums: dict[str, list[tuple[str, float, float]]] = {}
+    for source in options.data:
+        data, vectors, queries = load(source)
         for p in options.p:
-            with harness.stored(vectors, f"l{p}") as index:
-                expected = harness.truth(vectors, queries[: 20 if p in (1, 2) else 2], p)
-                for query, own in zip(queries, expected, strict=False):
-                    harness.check_distances(index.distances(query), own)
-                exact = peers.exact(vectors, p)
-                results.append(
-                    _measure(f"all n, ℓ{p:g}", data, index.distances, exact, queries, len(vectors))
+            expected = harness.truth(vectors, queries[: 8 if p in (1, 2) else 2], p)
+            results += _results(data, vectors, queries, f"l{p:g}", expected)
+            if p == 2:
+                sums[data] = list(kernel_sums.speedups(vectors, queries, expected))
+                units, unit_queries = unit_rows(vectors), unit_rows(queries)
+                results += _results(
+                    data, units, unit_queries, "cosine", harness.cosine_truth(units, unit_queries[:8])
                 )
-                if p == 2:
-                    results += _searches(data, index, vectors, queries, expected)
-                    quantised.append(_quantised(data, index, vectors, queries))
-    jobs = sorted(dict.fromkeys(result.job for result in results), key=lambda job: job in (TOP, BATCH))
-    cells = {(result.job, result.data): result for result in results}
+    names = list(dict.fromkeys(result.data for result in results))
+    jobs = sorted(
+        {result.job: None for result in results}, key=lambda job: JOB_ORDER.index(job.split()[0].strip(","))
+    )
+    speedups = {(result.job, result.data): result.speedup for result in results}
+    if sums:
+        speedups |= {(SUMS, data): min(min(ratios) for _, *ratios in own) for data, own in sums.items()}
+    shown = [*jobs, *[SUMS] * bool(sums)]
     yield table(
-        ["times faster than exact", *options.data],
-        ([job, *(f"{cells[job, data].speedup:.1f}" for data in options.data)] for job in jobs),
+        ["times faster than exact", *names],
+        ([job, *(f"{speedups[job, data]:.1f}" for data in names)] for job in shown),
     )
     yield f"Memory bandwidth of one thread: {bandwidth / 1e9:.1f} GB/s.\n"
     yield table(
-        ["job", "data", "exact peer", "peer ms", "adadist ms", "bytes a point", "GB/s", "points refined", "note"],
+        ["job", "data", "exact peer", "peer ms", "adadist ms", "bytes a point", "GB/s", "points refined"],
         (
             [r.job, r.data, r.peer, ms(r.peer_seconds), ms(r.seconds), f"{r.bytes_read / r.points:,.0f}",
-             f"{r.bytes_read / r.seconds / 1e9:.1f}", f"{r.refined:,.0f}", r.note]
-            for r in (cells[job, data] for job in jobs for data in options.data)
+             f"{r.bytes_read / r.seconds / 1e9:.1f}", f"{r.refined:,.0f}"]
+            for r in sorted(results, key=lambda result: jobs.index(result.job))
         ),
     )  # fmt: skip
-    yield table(["top-10", "adadist ms", "SQ8 ms", "SQ8 recall", "RaBitQ ms", "RaBitQ recall"], quantised)
-    _plot(jobs, options.data, cells, options.out / "speed.png")
+    if sums:
+        yield table(
+            ["times faster: density / regress", *sums],
+            (
+                [own[0][0], *(f"{density:.1f} / {regress:.1f}" for _, density, regress in own)]
+                for own in zip(*sums.values(), strict=True)
+            ),
+        )
+    _plot(
+        [job for job in shown if "cosine" not in job or "radius" in job],
+        names,
+        speedups,
+        options.out / "speed.png",
+    )
 
 
-def _plot(jobs: list[str], datasets: list[str], cells: dict[tuple[str, str], Result], path: Any) -> None:
+def _plot(jobs: list[str], datasets: list[str], cells: dict[tuple[str, str], float], path: Any) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9.5, 3.8), layout="constrained")
+    figure = Figure(figsize=(13, 4), layout="constrained")
     axes, width = figure.subplots(), 0.84 / len(datasets)
     for place, data in enumerate(datasets):
-        speedups = [cells[job, data].speedup for job in jobs]
+        speedups = [cells[job, data] for job in jobs]
         bars = axes.bar(np.arange(len(jobs)) + (place + 0.5) * width - 0.42, speedups, width, label=data)
         axes.bar_label(
-            bars, [f"{value:.1f}" if value < 10 else f"{value:.0f}" for value in speedups], fontsize=8
+            bars, [f"{value:.1f}" if value < 10 else f"{value:.0f}" for value in speedups], fontsize=7
         )
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(yscale="log", ylabel="times faster than the exact scan")
-    axes.set_xticks(range(len(jobs)), [job.replace(", ", "\n") for job in jobs])
+    axes.set_xticks(range(len(jobs)), [job.replace(", ", "\n") for job in jobs], fontsize=9)
     figure.legend(ncols=len(datasets), loc="outside upper center", frameon=False)
     figure.savefig(path, dpi=100)

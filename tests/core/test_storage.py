@@ -143,20 +143,26 @@ def test_shards_are_ordinary_indexes_and_tasks_survive_pickling(tmp_path):
 STORED = sorted(Path(__file__).with_name("stored").glob("v*"))
 
 
+def stored_example(dimension):
+    noise = np.sin(np.arange(70 * dimension).reshape(70, dimension) ** 2 % 997)
+    return (noise + np.outer(noise[:, 1], noise[1]) * 6 + noise * np.eye(1, dimension) * 9).astype(np.float32)
+
+
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.name)
 def test_indexes_of_every_released_format_still_open(folder):
     """Never rewrite these folders: they stand for what users have stored."""
-    noise = np.sin(np.arange(70 * 64).reshape(70, 64) ** 2 % 997)
-    vectors = (noise + np.outer(noise[:, 1], noise[1]) * 6 + noise * np.eye(1, 64) * 9).astype(np.float32)
+    before = {path: path.stat().st_mtime_ns for path in (folder, *folder.rglob("*"))}
     index = Index.open(folder)
+    vectors = stored_example(max(index.dimension, 64))[:, : index.dimension]
+    assert index.ids() == [f"p{row}" for row in range(index.count)]
     stored = np.array([index.vector(f"p{row}") for row in range(index.count)])
-    np.testing.assert_allclose(stored, vectors[: index.count, : index.dimension], atol=1e-5)
-    vectors = vectors[:, : index.dimension]
+    np.testing.assert_allclose(stored, vectors[: index.count], atol=1e-5)
     expected = truth(stored, vectors[:4] * 0.5 + 0.4, index.metric)
     answer = index.distances(vectors[:4] * 0.5 + 0.4, rng=np.random.default_rng(0))
     check_distances(answer, expected)
     assert answer.work.points_refined < expected.size / 2
     assert index.search(stored[3], 1, filter={"parity": "odd"}).metadata == [{"parity": "odd"}]
+    assert {path: path.stat().st_mtime_ns for path in (folder, *folder.rglob("*"))} == before
 
 
 def test_the_current_format_has_stored_examples(tmp_path):
