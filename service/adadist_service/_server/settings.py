@@ -11,7 +11,7 @@ from adadist import InputError
 
 _LOG_LEVELS = ("debug", "info", "warning", "error")
 # Under a prefix that began like a route, a path with the prefix could not be told from one without.
-_ROUTE_STARTS = ("/v1", "/docs", "/openapi.json", "/metrics", "/healthz", "/readyz")
+_ROUTE_STARTS = ("/v1", "/docs", "/page", "/openapi.json", "/metrics", "/healthz", "/readyz")
 _PREFIX = re.compile(r"(/[\w~-][\w.~-]*)*", re.ASCII)
 _ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?")
 

@@ -3,7 +3,6 @@
 from collections import deque
 from typing import Any
 
-from adadist.common.input_warnings import collect_warnings
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api import encoding, requests
 from adadist_service._server.api.encoding import AnswerBuffer, Rounding
@@ -84,11 +83,11 @@ def radius(query: Query[requests.RadiusRequest]) -> Steps[None]:
     )
     query.check_filter(request.filter)
     query.expect(limit * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
-    with collect_warnings(query.warnings):
-        result = query.index.radius(
+    result = query.ask(
+        lambda: query.index.radius(
             query.vectors[0], request.radius, limit, epsilon, delta, filter=request.filter
         )
-    query.observe(result)
+    )
     query.open_answer(result.epsilon, result.delta, count=result.count, truncated=result.truncated)
     yield from _write_neighbours(query.out, result, lambda field: field)
     query.close_answer()
@@ -98,7 +97,11 @@ def classify(query: Query[requests.ClassifyRequest]) -> Steps[None]:
     """The label that most of the `k` nearest points have in `field`."""
     request = query.request
     k = query.neighbours(request.k, "k")
-    result = query.index.classify(query.vectors[0], request.field, k, request.weights, *query.accuracy(0.0))
+    result = query.ask(
+        lambda: query.index.classify(
+            query.vectors[0], request.field, k, request.weights, *query.accuracy(0.0)
+        )
+    )
     yield from _write_small(query, result, label=result.label, votes=encoding.votes_by_text(result.votes))
 
 
@@ -106,8 +109,10 @@ def regress(query: Query[requests.RegressRequest]) -> Steps[None]:
     """The kernel-weighted mean of `field` (Nadaraya–Watson), with an interval that holds it."""
     request = query.request
     accuracy = query.accuracy(query.index.epsilon)
-    result = query.index.regress(
-        query.vectors[0], request.field, request.bandwidth, request.kernel, request.tolerance, *accuracy
+    result = query.ask(
+        lambda: query.index.regress(
+            query.vectors[0], request.field, request.bandwidth, request.kernel, request.tolerance, *accuracy
+        )
     )
     yield from _write_small(query, result, value=result.value, lower=result.lower, upper=result.upper)
 
@@ -116,8 +121,10 @@ def density(query: Query[requests.DensityRequest]) -> Steps[None]:
     """The log of the mean kernel value over all points, with an interval that holds it."""
     request = query.request
     accuracy = query.accuracy(query.index.epsilon)
-    result = query.index.density(
-        query.vectors[0], request.bandwidth, request.kernel, request.tolerance, *accuracy
+    result = query.ask(
+        lambda: query.index.density(
+            query.vectors[0], request.bandwidth, request.kernel, request.tolerance, *accuracy
+        )
     )
     yield from _write_small(
         query, result, log_value=result.log_value, log_lower=result.log_lower, log_upper=result.log_upper
@@ -138,7 +145,6 @@ def ids(
 
 
 def _write_small(query: Query[Any], result: Any, **fields: object) -> Steps[None]:
-    query.observe(result)
     query.open_answer(result.epsilon, result.delta, **fields)
     query.close_answer()
     yield

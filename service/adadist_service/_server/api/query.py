@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from adadist import Index
 from adadist.common.input_warnings import collect_warnings
+from adadist.common.results import Answer
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api.body import check_batch_size, parse_body
 from adadist_service._server.api.encoding import AnswerBuffer, dumps
@@ -23,12 +25,22 @@ from adadist_service._server.service import Service
 from adadist_service._server.settings import option_name
 
 R = TypeVar("R", bound=QueryRequest)
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=Answer)
 SelectQuery = Callable[[Any], Any]  # takes one query's part from a field of a result
 
 _SLICE_SECONDS = 0.05
 _SLICE_ROWS = 64
 _SLICE_VALUES = 1 << 21
+
+
+@dataclass
+class Cost:
+    """The total over a request's calls to the index."""
+
+    seconds: float = 0
+    bytes_read: int = 0
+    scans: float = 0  # the coordinates read, in exact scans
+    points_refined: int = 0
 
 
 @dataclass
@@ -40,6 +52,7 @@ class Query(Generic[R]):
     out: AnswerBuffer
     vectors: NDArray[np.float32]
     warnings: list[str] = field(default_factory=list)
+    cost: Cost = field(default_factory=Cost)
 
     def accuracy(self, default_epsilon: float) -> tuple[float, float]:
         """The epsilon and delta to hold the answer to. Defaults rise to the operator's floors."""
@@ -80,15 +93,35 @@ class Query(Generic[R]):
         )
 
     def close_answer(self) -> None:
-        """End the whole answer, with its warnings if it has any."""
+        """End the whole answer, with its warnings if it has any, and its cost if that was asked for."""
         if self.warnings:
             self.out.write(b',"warnings":' + dumps(self.warnings))
+        if self.request.work:
+            exact_bytes = self.vectors.nbytes * self.index.count
+            work = {
+                "ms": round(self.cost.seconds * 1000, 3),
+                "bytes_read": self.cost.bytes_read,
+                "exact_bytes": exact_bytes,
+                "share_read": self.cost.scans / len(self.vectors),
+                "points_refined": self.cost.points_refined,
+            }
+            self.out.write(b',"work":' + dumps(work))
         self.out.write(b"}")
 
-    def observe(self, result: Any, queries: int = 1) -> None:
+    def ask(self, call: Callable[[], Result], queries: int = 1) -> Result:
+        """Call the index, and record the warnings and the cost."""
+        began = time.perf_counter()
+        with collect_warnings(self.warnings):
+            result = call()
+        work = result.work
+        self.cost.seconds += time.perf_counter() - began
+        self.cost.bytes_read += work.bytes_read
+        self.cost.scans += work.share_read * queries
+        self.cost.points_refined += work.points_refined
         metrics = self.service.metrics
-        metrics.share_read.labels(self.route).observe(result.work.share_read)
-        metrics.points_refined.labels(self.route).observe(result.work.points_refined / queries)
+        metrics.share_read.labels(self.route).observe(work.share_read)
+        metrics.points_refined.labels(self.route).observe(work.points_refined / queries)
+        return result
 
     def answer_each(
         self,
@@ -104,9 +137,7 @@ class Query(Generic[R]):
         _, delta = accuracy
         self.open_answer(*accuracy)
         if not isinstance(self.request, BatchRequest):
-            with collect_warnings(self.warnings):
-                result = ask(self.vectors[0], delta)
-            self.observe(result)
+            result = self.ask(partial(ask, self.vectors[0], delta))
             yield from write(result, lambda field: field)
             self.close_answer()
             return
@@ -118,10 +149,8 @@ class Query(Generic[R]):
         while start < total:
             rows = max(1, min(rows, most_rows, total - start))
             began = time.perf_counter()
-            with collect_warnings(self.warnings):
-                result = ask(self.vectors[start : start + rows], delta * rows / total)
+            result = self.ask(partial(ask, self.vectors[start : start + rows], delta * rows / total), rows)
             seconds = time.perf_counter() - began
-            self.observe(result, rows)
             for row in range(rows):
                 self.out.write(b"," * (start + row > 0))
                 self.open_answer(*accuracy)

@@ -53,6 +53,7 @@ class QueryRequest(BaseModel):
     columns: list[str] | None = Field(
         None, fail_fast=True, description="The index's column names, in the order of each vector's numbers."
     )
+    work: bool = Field(False, description="Also send `work`: what the answer cost.")
 
 
 class SingleRequest(QueryRequest):

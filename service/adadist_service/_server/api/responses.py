@@ -8,6 +8,14 @@ Values = list[float] | Annotated[str, Field(json_schema_extra={"contentEncoding"
 Fingerprint = Annotated[str, Field(description="The fingerprint of the index that answered.")]
 
 
+class Work(BaseModel):
+    ms: float = Field(description="Milliseconds spent in the index.")
+    bytes_read: int
+    exact_bytes: int = Field(description="The bytes that an exact scan reads.")
+    share_read: float = Field(description="The coordinates read, over those that an exact scan reads.")
+    points_refined: int = Field(description="Distances computed exactly.")
+
+
 class Answer(BaseModel):
     epsilon: float = Field(description="The relative error that this answer was held to.")
     delta: float = Field(description="The most that the chance can be that it misses its bounds.")
@@ -15,6 +23,7 @@ class Answer(BaseModel):
     warnings: list[str] = Field(
         default_factory=list, description="Likely mistakes in the query. Absent when empty."
     )
+    work: Work | None = Field(None, description="Only with `work`. For a batch, the total.")
 
 
 class DistancesAnswer(Answer):

@@ -15,8 +15,9 @@ from adadist_service._server.service import Service
 from adadist_service._server.telemetry.logs import log
 
 STATIC_PATH = "/docs/static"
+PAGE_PATH = "/page"
 _PROBES = frozenset({"/healthz", "/readyz"})
-_OPEN = _PROBES | {"/docs", "/openapi.json"}
+_OPEN = _PROBES | {"/", "/docs", "/openapi.json"}
 _QUIET = _PROBES | {"/metrics"}
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _CLIENT_CLOSED = 499  # nginx's convention, for logs and metrics only
@@ -38,8 +39,7 @@ class RequestMiddleware:
         offered_id = headers.get(b"x-request-id", b"")
         request_id = offered_id.decode() if _REQUEST_ID.fullmatch(offered_id) else new_request_id()
         path = scope["path"].removeprefix(scope.get("root_path", ""))
-        route = "/docs" if path.startswith(f"{STATIC_PATH}/") else path
-        route = route if route in self._paths else "other"
+        route = self._route_of(path)
         address = scope["client"][0] if scope.get("client") else ""
         state = scope.setdefault("state", {})
         status = 0
@@ -83,6 +83,14 @@ class RequestMiddleware:
         # Later, because uvloop writes the answer only when this turn of the loop ends.
         facts = (scope["method"], route, status, problem, request_id, address, time.perf_counter() - start)
         asyncio.get_running_loop().call_soon(self._record, *facts)
+
+    def _route_of(self, path: str) -> str:
+        """One of a fixed set of names, as it labels the metrics."""
+        if path in ("", "/") or path.startswith(f"{PAGE_PATH}/"):
+            return "/"
+        if path.startswith(f"{STATIC_PATH}/"):
+            return "/docs"
+        return path if path in self._paths else "other"
 
     def _record(
         self,
