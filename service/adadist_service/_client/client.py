@@ -1,18 +1,26 @@
 """A typed client: NumPy in and out, base64 on the wire."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from adadist import InputError
+from adadist import InputError, Point
 from adadist.common.input_warnings import warn
+from adadist.index import checked_ids
+from adadist.readers import as_dataset
 from adadist.readers.queries import as_queries, may_have_names
 from adadist_service._client import results
 from adadist_service._client.transport import BeyondFloat32Error, ServiceError, TooLargeError, Transport
-from adadist_service._client.wire import decode_values, neighbour_columns, query_points
+from adadist_service._client.wire import (
+    decode_values,
+    neighbour_columns,
+    new_points,
+    query_points,
+    stored_point,
+)
 
 Kernel = Literal["gaussian", "exponential", "epanechnikov"]
 Filter = Mapping[str, Any]
@@ -24,7 +32,7 @@ _BASE64_EPSILON = 1e-3
 
 
 class Client:
-    """An adadist server, with the query methods of `adadist.Index`. Safe to share among threads.
+    """An adadist server, with the queries of `Index` and the writes of `Writer`. Safe to share among threads.
 
     A query is a vector `q` or the `id` of a stored point. For `distances` and `search`, a 2-D `q` or a
     list of ids is a batch, which is split to fit the server's limits with `delta` divided among the parts.
@@ -32,6 +40,8 @@ class Client:
     A busy server (429, 503), a proxy's 502 or 504, or a dropped connection is tried again `retries` times,
     as `Retry-After` asks. A batch refused for its size (413) is split further. The server's warnings are
     issued as `adadist.InputWarning`.
+    A write needs the write key as `api_key`, and is tried again only if it surely had no effect.
+    `count`, `fingerprint` and `fields` change with writes, so each use asks the server.
     Bad input raises `adadist.InputError`; any other failure, `ServiceError`.
     """
 
@@ -52,7 +62,7 @@ class Client:
 
     @property
     def count(self) -> int:
-        return int(self._fact("count"))
+        return int(self._fresh_fact("count"))
 
     @property
     def dimension(self) -> int:
@@ -80,11 +90,11 @@ class Client:
 
     @property
     def fingerprint(self) -> str:
-        return str(self._fact("index"))
+        return str(self._fresh_fact("index"))
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return tuple(self._fact("fields"))
+        return tuple(self._fresh_fact("fields"))
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -97,14 +107,42 @@ class Client:
     def ids(self, offset: int = 0, limit: int | None = None) -> list[str]:
         """Ids in row order, all from one index."""
         found: list[str] = []
-        pages = []
+        fingerprints = set()
         while True:
             size = _IDS_A_PAGE if limit is None else min(_IDS_A_PAGE, limit - len(found))
-            pages.append(page := self._call(f"/v1/ids?offset={offset + len(found)}&limit={size}"))
+            page = self._call(f"/v1/ids?offset={offset + len(found)}&limit={size}")
             found += page["ids"]
+            fingerprints.add(page["index"])
+            if len(fingerprints) > 1:  # under steady writes, pages would never agree
+                return list(self._call(f"/v1/ids?offset={offset}&rest=true")["ids"][:limit])
             if len(page["ids"]) < _IDS_A_PAGE or len(found) == limit:
-                _check_one_index(pages)
                 return found
+
+    def get(self, ids: Iterable[str], vectors: bool = False) -> list[Point | None]:
+        """The row, id and metadata of each point; None for an unknown id. `vectors` needs the write key."""
+        body = {"ids": checked_ids(ids), "vectors": bool(vectors), "encoding": "base64"}
+        return [fields and stored_point(fields) for fields in self._call("/v1/points/get", body)["points"]]
+
+    def upsert(self, ids: Any, vectors: Any, metadata: Any = None) -> None:
+        """Add points, each in place of any with its id. All or nothing, so it is never split to fit a limit."""
+        if all(isinstance(part, Sized) and len(part) == 0 for part in (ids, vectors)):
+            return
+        columns = self.columns if may_have_names(vectors) else None
+        if columns is not None:
+            vectors = as_queries(vectors, self.dimension, columns)
+        points = [
+            point for block in as_dataset(vectors, ids, metadata).blocks() for point in new_points(block)
+        ]
+        self._noted(self._transport.write("PUT", "/v1/points", {"points": points, "columns": columns}))
+
+    def delete(self, ids: Any = None, filter: Filter | None = None) -> int:
+        """Delete the points with these ids, or those that match `filter`. Returns how many there were."""
+        body = {"ids": None if ids is None else checked_ids(ids), "filter": filter}
+        return int(self._noted(self._transport.write("POST", "/v1/points/delete", body))["deleted"])
+
+    def compact(self) -> None:
+        """Have the server rewrite its index, which erases deleted points. Waits as long as that takes."""
+        self._noted(self._transport.write("POST", "/v1/compact", {}, patient=True))
 
     def distances(
         self,
@@ -114,16 +152,24 @@ class Client:
         bounds: bool = True,
         *,
         id: str | Sequence[str] | None = None,
+        ids: bool = False,
     ) -> results.Distances:
-        """The distance to every stored point, within a factor 1 ± epsilon."""
+        """The distance to every stored point, within a factor 1 ± epsilon.
+
+        For a single query, `ids` adds the points' ids, in the same order and from the same snapshot.
+        """
         precise = (self.epsilon if epsilon is None else epsilon) < _BASE64_EPSILON
         body = {
             "epsilon": epsilon,
             "delta": delta,
             "bounds": bounds,
             "encoding": "float" if precise else "base64",
+            "ids": True if ids else None,
         }
-        values_each = self.count * (3 if bounds else 1)
+
+        def values_each(count: int) -> int:
+            return count * (3 if bounds else 1)
+
         try:
             head, answers, batch = self._ask_each("/v1/distances", q, id, body, values_each)
         except BeyondFloat32Error:
@@ -136,7 +182,10 @@ class Client:
             return np.array(rows if batch else rows[0], np.float64)
 
         return results.Distances(
-            *head, column("distances"), (column("lower"), column("upper")) if bounds else None
+            *head,
+            column("distances"),
+            (column("lower"), column("upper")) if bounds else None,
+            np.array(answers[0]["ids"], object) if ids else None,
         )
 
     def search(
@@ -151,7 +200,7 @@ class Client:
     ) -> results.Neighbors:
         """The k nearest points. By default the true ones, unless the server sets a least epsilon."""
         body = {"k": k, "epsilon": epsilon, "delta": delta, "filter": filter and dict(filter)}
-        head, answers, batch = self._ask_each("/v1/search", q, id, body, 4 * max(1, min(k, self.count)))
+        head, answers, batch = self._ask_each("/v1/search", q, id, body, lambda count: 4 * min(k, count))
         return results.Neighbors(*head, *neighbour_columns(answers, batch))
 
     def radius(
@@ -224,13 +273,19 @@ class Client:
     def _fact(self, name: str) -> Any:
         return self._facts()[name]
 
+    def _fresh_fact(self, name: str) -> Any:
+        known = self._known = self._transport.call("/v1/index")
+        return known[name]
+
     def _facts(self) -> dict[str, Any]:
         if (known := self._known) is None:
             known = self._known = self._transport.call("/v1/index")
         return known
 
     def _call(self, path: str, body: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        answer = self._transport.call(path, body)
+        return self._noted(self._transport.call(path, body))
+
+    def _noted(self, answer: dict[str, Any]) -> dict[str, Any]:
         if (known := self._known) and known["index"] != answer["index"]:
             self._known = None
         for message in answer.get("warnings", ()):
@@ -251,14 +306,18 @@ class Client:
         return self._call(path, {name: points[0], "epsilon": epsilon, "delta": delta, **body})
 
     def _ask_each(
-        self, path: str, q: object, id: object, body: dict[str, Any], values_each: int
+        self, path: str, q: object, id: object, body: dict[str, Any], values_each: Callable[[int], int]
     ) -> tuple[tuple[float, float, str], list[dict[str, Any]], bool]:
         name, points, batch = self._points(q, id)
         if not batch:
             answer = self._call(path, body | {name: points[0]})
             return _head(answer), [answer], False
+        if body.get("ids"):
+            raise InputError("ids=True takes a single query, not a batch")
         limits = self.limits
-        by_answer = min(limits["max_answer_values"], _VALUES_A_REQUEST) // values_each
+        by_answer = min(limits["max_answer_values"], _VALUES_A_REQUEST) // max(
+            1, values_each(self._fact("count"))
+        )
         by_body = limits["max_body_bytes"] // 2 // (max(map(len, points)) + 3)
         size = max(1, min(limits["max_batch"], by_answer, by_body))
         delta = max(self.delta, limits["min_delta"]) if body["delta"] is None else body["delta"]
@@ -298,4 +357,6 @@ def _head(answer: Mapping[str, Any]) -> tuple[float, float, str]:
 
 def _check_one_index(replies: list[dict[str, Any]]) -> None:
     if len({reply["index"] for reply in replies}) > 1:
-        raise ServiceError("the server changed its index between the parts of this call; call again")
+        raise ServiceError(
+            "the server changed its index between the parts of this call; call again, or send smaller batches"
+        )

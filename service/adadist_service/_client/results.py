@@ -18,6 +18,7 @@ class Result:
 class Distances(Result):
     values: NDArray[np.float64]
     _bounds: tuple[NDArray[np.float64], NDArray[np.float64]] | None
+    ids: NDArray[np.object_] | None = None
 
     @property
     def lower(self) -> NDArray[np.float64]:

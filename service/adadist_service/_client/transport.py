@@ -18,6 +18,10 @@ from adadist.common.values import plain
 _LONGEST_WAIT = 60.0
 _TRANSIENT = (429, 502, 503, 504)
 _DROPPED = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout)
+_UNSENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+# The server gives these before it writes anything. `shutting_down` can interrupt a write, so it is not one.
+_REFUSALS = ("queue_full", "rate_limited", "too_many_connections", "writes_busy")
+_IN_DOUBT = "; the write may or may not have been made"
 
 
 class ServiceError(AdadistError):
@@ -59,22 +63,44 @@ class Transport:
 
     def call(self, path: str, body: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Queries change nothing and draw new randomness each time, so any of them may be repeated."""
-        content = None if body is None else _encode(body)
+        return self._send(self._request("GET" if body is None else "POST", path, body), is_write=False)
+
+    def write(self, method: str, path: str, body: Mapping[str, Any], patient: bool = False) -> dict[str, Any]:
+        """Repeated only if it surely had no effect: a second copy could undo another client's later write.
+
+        A `patient` call waits for its answer as long as it takes.
+        """
+        request = self._request(method, path, body)
+        if patient:
+            request.extensions["timeout"] = self._http.timeout.as_dict() | {"read": None}
+        return self._send(request, is_write=True)
+
+    def _request(self, method: str, path: str, body: Mapping[str, Any] | None) -> httpx.Request:
+        return self._http.build_request(method, path, content=None if body is None else encode(body))
+
+    def _send(self, request: httpx.Request, is_write: bool) -> dict[str, Any]:
         attempt = 0
         while True:
             wait = min(0.1 * 2**attempt, 5.0)
             last = attempt >= self._retries
             try:
-                response = self._http.request("GET" if body is None else "POST", path, content=content)
+                response = self._http.send(request)
             except httpx.RequestError as error:
-                if last or not isinstance(error, _DROPPED):
-                    raise ServiceError(
-                        f"no answer from {self._server}: {error or type(error).__name__}"
-                    ) from error
+                in_doubt = is_write and not isinstance(error, _UNSENT)
+                if last or in_doubt or not isinstance(error, _DROPPED):
+                    cause = f"{error or type(error).__name__}{_IN_DOUBT * in_doubt}"
+                    raise ServiceError(f"no answer from {self._server}: {cause}") from error
             else:
                 wait = max(wait, _retry_after(response))
-                if last or response.status_code not in _TRANSIENT or wait > _LONGEST_WAIT:
-                    return self._decode(response, exact_text="/distances" not in path)
+                transient = response.status_code in _TRANSIENT
+                in_doubt = is_write and transient and not _was_refused(response)
+                if last or in_doubt or not transient or wait > _LONGEST_WAIT:
+                    try:
+                        return self._decode(response, exact_text=_needs_exact_text(request, response))
+                    except ServiceError as error:
+                        if in_doubt:
+                            raise ServiceError(f"{error}{_IN_DOUBT}", error.status) from None
+                        raise
             # Jitter, so that clients refused together do not return together.
             time.sleep(wait * random.uniform(1, 1.25))
             attempt += 1
@@ -117,7 +143,19 @@ class Transport:
         return ServiceError(f"{answered}, and not as adadist does; check the URL", status)
 
 
-def _encode(body: Mapping[str, Any]) -> bytes:
+def _was_refused(response: httpx.Response) -> bool:
+    try:
+        return response.json()["code"] in _REFUSALS
+    except (ValueError, LookupError, TypeError):
+        return False
+
+
+def _needs_exact_text(request: httpx.Request, response: httpx.Response) -> bool:
+    """All answers hold users' text but those of distances without ids."""
+    return "/v1/distances" not in request.url.path or b'"ids":' in response.content
+
+
+def encode(body: Mapping[str, Any]) -> bytes:
     def convert(value: object) -> object:
         if isinstance(value, np.floating):
             return float(value)

@@ -4,9 +4,10 @@ import base64
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from adadist import InputError
+from adadist import InputError, Point
+from adadist.common.dataset import Block
 
 
 def query_points(q: object, id: object) -> tuple[str, list[str], bool]:
@@ -29,7 +30,29 @@ def query_points(q: object, id: object) -> tuple[str, list[str], bool]:
     finite = np.isfinite(rows).all(axis=1)
     if not finite.all():
         raise InputError(f"query {finite.argmin()} holds NaN, infinity or a number beyond float32")
-    return "vector", [base64.b64encode(row.tobytes()).decode() for row in rows], array.ndim == 2
+    return "vector", list(map(_as_base64, rows)), array.ndim == 2
+
+
+def _as_base64(vector: NDArray[np.float32]) -> str:
+    return base64.b64encode(vector.astype("<f4", copy=False).tobytes()).decode()
+
+
+def new_points(block: Block) -> list[dict[str, Any]]:
+    if block.ids is None:
+        raise InputError("every point needs an id")
+    return [
+        {
+            "id": id,
+            "vector": _as_base64(vector),
+            "metadata": {name: values[row] for name, values in block.metadata.items()},
+        }
+        for row, (id, vector) in enumerate(zip(block.ids, block.vectors, strict=True))
+    ]
+
+
+def stored_point(fields: dict[str, Any]) -> Point:
+    vector = np.array(decode_values(fields["vector"]), np.float32) if "vector" in fields else None
+    return Point(fields["row"], fields["id"], fields["metadata"], vector)
 
 
 def decode_values(values: str | list[float]) -> ArrayLike:

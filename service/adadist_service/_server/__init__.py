@@ -1,6 +1,7 @@
 """The HTTP server. Each layer imports only those below it:
 
     process      the socket, start-up and signals
+    watcher      follows the index folder, and reloads on SIGHUP
     app          assembles the ASGI application
     api/         the routes: their requests, answers and OpenAPI document
     http/        connections, middleware, and the transfer of bodies and answers
@@ -20,6 +21,8 @@ A query passes through, in order:
     runtime.scheduler   worker threads, on which clients take turns step by step
     api.query           parses and checks the body (`body`, `requests`, `vectors`)
     api.answers         asks the index, and writes the answer (`encoding`)
+
+A write takes the same path as far as the queue, then has threads of its own and ends in `api.points`.
 
 The event loop only moves bytes. All else runs on the workers, in pieces that hold the GIL briefly.
 """

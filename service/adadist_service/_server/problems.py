@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from http import HTTPStatus
 
-from adadist import InputError, ShardUnavailableError, UnknownIdError
+from adadist import BusyError, InputError, ShardUnavailableError, UnknownIdError
 from adadist_service._server.settings import option_name
 
 MEDIA_TYPE = "application/problem+json"
@@ -66,6 +66,8 @@ def as_problem(error: Exception) -> Problem | None:
         return invalid(str(error))
     if isinstance(error, ShardUnavailableError):
         return unavailable("shard_unavailable", str(error))
+    if isinstance(error, BusyError):
+        return unavailable("writes_busy", str(error))
     if isinstance(error, MemoryError):
         return unavailable("memory_full", "the server is out of memory; try again, or ask for less at once")
     return None

@@ -10,7 +10,6 @@ import queue
 import signal
 import socket
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -18,16 +17,16 @@ from typing import Any, cast
 
 import uvicorn
 
-from adadist import AdadistError, Index, InputError
+from adadist import InputError
 from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.app import create_app
 from adadist_service._server.http.connection import GuardedConnection
 from adadist_service._server.runtime.allocator import configure_allocator
 from adadist_service._server.runtime.index_holder import IndexHolder
-from adadist_service._server.runtime.scheduler import lower_thread_priority
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 from adadist_service._server.telemetry.logs import configure_logging, log
+from adadist_service._server.watcher import Watcher, describe
 
 _BACKLOG = 2048
 _SPARE_FILES = 1024
@@ -36,16 +35,21 @@ _SPARE_FILES = 1024
 def run_server(
     path: Path, settings: Settings, on_ready: Callable[[str, Service], None] | None = None
 ) -> None:
-    """Serve until SIGTERM or SIGINT. The port opens only once the index is verified and warm."""
+    """Serve until SIGTERM or SIGINT. The port opens only once the index is verified."""
     configure_allocator()
     configure_logging(settings.log_level)
     hangups: queue.SimpleQueue[None] = queue.SimpleQueue()  # the one queue that a signal handler may use
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: hangups.put(None))
-    # uvicorn raises the signal again when it has drained; unwinding then closes the cluster.
+    # uvicorn raises the signal again when it has drained; unwinding then closes the cluster and the writer.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
-    keys = ApiKeys(_expand_home(settings.api_key_file) if settings.api_key_file else None)
+    key_files = (settings.api_key_file, settings.write_key_file)
+    keys = ApiKeys(*(file and _expand_home(file) for file in key_files))
+    if keys.writable and settings.cluster:
+        raise InputError(
+            "a cluster takes no writes; unset ADADIST_WRITE_KEY and --write-key-file, or serve without --cluster"
+        )
     _allow_open_files(settings.max_connections)
 
     with contextlib.ExitStack() as stack:
@@ -55,8 +59,10 @@ def run_server(
             from adadist_service.cluster import Cluster
 
             cluster = stack.enter_context(Cluster(settings.cluster, threads=settings.threads))
-        service = Service(settings, keys, IndexHolder(_expand_home(path), settings.threads, cluster))
-        threading.Thread(target=_reload_on, args=(hangups, service), name="reload", daemon=True).start()
+        indexes = IndexHolder(_expand_home(path), settings.threads, cluster, keys.writable)
+        stack.callback(indexes.close)
+        service = Service(settings, keys, indexes)
+        Watcher(hangups, service).start()
         server = _Server(service, on_ready)
         with _explain_listen_errors(settings):
             listener.listen(_BACKLOG)
@@ -98,7 +104,8 @@ class _Server(uvicorn.Server):
         elif "*" in self._service.settings.origins and not self._service.keys.required:
             message = f"any web page can query {url} and recover its vectors; set ADADIST_API_KEY"
             log("no_api_key", logging.WARNING, message=message)
-        log("ready", url=url, pid=os.getpid(), **_describe(self._service.indexes.current))
+        facts = describe(self._service.indexes.current)
+        log("ready", url=url, pid=os.getpid(), writable=self._service.keys.writable, **facts)
         if self._on_ready:
             self._on_ready(url, self._service)
 
@@ -117,34 +124,6 @@ def exposed(address: str, keyed: bool) -> bool:
 def _expand_home(path: Path) -> Path:
     """No shell expands `~` in a unit file or a `.env` file. `Path.expanduser` raises for an unknown user."""
     return Path(os.path.expanduser(path))
-
-
-def _describe(index: Index) -> dict[str, Any]:
-    return {"index": index.fingerprint, "count": index.count, "dimension": index.dimension}
-
-
-def _reload_on(hangups: "queue.SimpleQueue[None]", service: Service) -> None:
-    lower_thread_priority()
-    while True:
-        hangups.get()
-        while not hangups.empty():
-            hangups.get()
-        # Each on its own: a bad index must not keep a revoked key alive.
-        keys_loaded = _attempt("keys", service.keys.load)
-        index_loaded = _attempt("index", service.indexes.reload)
-        service.metrics.reloads.labels("ok" if keys_loaded and index_loaded else "failed").inc()
-        if index_loaded:
-            log("reloaded", **_describe(service.indexes.current))
-
-
-def _attempt(what: str, load: Callable[[], None]) -> bool:
-    try:
-        load()
-    except Exception as error:
-        unexpected = None if isinstance(error, AdadistError) else error
-        log("reload_failed", logging.ERROR, unexpected, kept=what, message=str(error))
-        return False
-    return True
 
 
 @contextlib.contextmanager

@@ -1,6 +1,9 @@
 """The state that all requests share."""
 
+from functools import partial
+
 from adadist.common.resources import usable_cores
+from adadist_service._layout import layout_of
 from adadist_service._server.admission.api_keys import ApiKeys
 from adadist_service._server.admission.quota import Quota
 from adadist_service._server.admission.rate_limit import RateLimit
@@ -13,6 +16,7 @@ from adadist_service._server.telemetry.metrics import Metrics
 
 # A front end mostly waits for its workers, so it can have more queries open than it has cores.
 _CLUSTER_CONCURRENCY = 8
+_WRITE_THREADS = 2  # one parses a body while the other waits for the disk
 
 
 class Service:
@@ -29,6 +33,14 @@ class Service:
             settings.max_queue,
             lambda: unavailable("queue_full", "too many queries are waiting; try again shortly"),
         )
+        # Writes wait for the disk, and a compaction is long. Neither may hold a thread that others need.
+        observe_wait = self.metrics.write_wait.observe
+        self.write_scheduler = Scheduler(_WRITE_THREADS if keys.writable else 0, observe_wait, "write")
+        self.compact_scheduler = Scheduler(1 if keys.writable else 0, observe_wait, "compact")
+        self.write_queue = Quota(
+            settings.max_queue,
+            lambda: unavailable("queue_full", "too many writes are waiting; try again shortly"),
+        )
         self.memory = Quota(
             settings.max_buffered_bytes,
             lambda: unavailable("memory_full", "too many large requests are open; try again shortly"),
@@ -36,6 +48,15 @@ class Service:
         self.metrics.queue_depth.set_function(lambda: self.queue.used)
         self.metrics.buffered_bytes.set_function(lambda: self.memory.used)
         self.metrics.index_points.set_function(lambda: indexes.current.count)
+        self.metrics.index_bytes.set_function(lambda: indexes.current.nbytes)
+        self.metrics.stalled.set_function(lambda: indexes.is_stalled)
+        self.metrics.write_queue_depth.set_function(lambda: self.write_queue.used)
+        for name, gauge in self.metrics.layout.items():
+            gauge.set_function(partial(_layout_fact, indexes, name))
+
+
+def _layout_fact(indexes: IndexHolder, name: str) -> int:
+    return layout_of(indexes.current)[name]
 
 
 def _concurrency(settings: Settings) -> int:

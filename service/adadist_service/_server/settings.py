@@ -34,10 +34,13 @@ class Settings:
     )
     cluster: str | None = _setting(None, "Answer from Dask workers: local:N, or a scheduler's address.")
     api_key_file: Path | None = _setting(None, "File of API keys, one a line.")  # noqa: RUF009
+    write_key_file: Path | None = _setting(None, "File of keys that may also write.")  # noqa: RUF009
 
     max_body_bytes: int = _setting(32 << 20, "Largest request body.", 1)
     max_depth: int = _setting(16, "Deepest nesting of a JSON body.", 4, 200)
     max_batch: int = _setting(1024, "Most queries in a batch.", 1)
+    max_points: int = _setting(10_000, "Most points or ids in one upsert, delete or get.", 1)
+    max_point_bytes: int = _setting(1 << 20, "Largest id and metadata of one point, as JSON.", 64)
     max_k: int = _setting(10_000, "Largest k, and largest limit of a radius query.", 1)
     max_filter_values: int = _setting(10_000, "Most values in a filter.", 1)
     max_answer_values: int = _setting(20_000_000, "Most values in one answer.", 1)
@@ -98,6 +101,8 @@ class Settings:
             "max_body_bytes",
             "max_depth",
             "max_batch",
+            "max_points",
+            "max_point_bytes",
             "max_k",
             "max_filter_values",
             "max_answer_values",

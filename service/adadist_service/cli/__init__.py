@@ -11,7 +11,21 @@ from adadist_service.cli._terminal import printable
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "plan", "build", "serve", "query", "info", "verify", "audit")
+_COMMANDS = (
+    "demo",
+    "plan",
+    "build",
+    "serve",
+    "query",
+    "add",
+    "delete",
+    "compact",
+    "backup",
+    "upgrade",
+    "info",
+    "verify",
+    "audit",
+)
 
 
 def _show_version(asked: bool) -> None:

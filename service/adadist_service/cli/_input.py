@@ -21,6 +21,18 @@ Sketches = Annotated[
 Sketch = Annotated[
     str, typer.Option(help="The ensemble's sketch: gaussian, or countsketch for l2 and cosine.")
 ]
+MetadataFiles = Annotated[
+    list[str] | None,
+    typer.Option(metavar="[NAME=]FILE", help="A table of metadata, or one field's values. Repeatable."),
+]
+SkipBadRows = Annotated[
+    bool,
+    typer.Option(
+        "--skip-bad-rows",
+        help="Leave out and report rows with NaN, a repeated id, or a zero vector under cosine.",
+    ),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace an index that is in the folder to write.")]
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import adadist
+from adadist_service._layout import layout_of
 from adadist_service.cli._terminal import printable
 
 _FACTS = ("count", "dimension", "metric", "method", "epsilon", "delta", "guarantee", "fields", "shards")
@@ -19,7 +20,7 @@ def info(
     """Describe an index. Unlike verify, this does not read all of it."""
     index = adadist.Index.open(directory, verify=False)
     facts = {name: getattr(index, name) for name in _FACTS}
-    facts |= {"bytes": index.nbytes, "index": index.fingerprint}
+    facts |= layout_of(index) | {"bytes": index.nbytes, "index": index.fingerprint}
     if as_json:
         print(json.dumps(facts | {"parameters": index.parameters}))
         return

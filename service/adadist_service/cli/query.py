@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import adadist
-from adadist_service.cli import _input
+from adadist_service.cli import _input, _target
 from adadist_service.cli._reader_options import ColumnOptions, FormatOptions, read_files, with_reader_options
 from adadist_service.cli._terminal import printable
 
@@ -23,7 +22,7 @@ _BATCH = 64
 
 @with_reader_options
 def query(
-    target: Annotated[str, typer.Argument(metavar="DIR|URL", help="An index folder, or a server.")],
+    target: _target.Target,
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="Query vectors, in any format that build reads.")
     ],
@@ -32,7 +31,7 @@ def query(
         float | None, typer.Option(help="Allow neighbours this much farther. Default: 0.")
     ] = None,
     delta: Annotated[float | None, typer.Option(help="Chance of a miss. Default: the index's.")] = None,
-    filter: Annotated[str | None, typer.Option(help="JSON, such as '{\"label\": 3}'.")] = None,
+    filter: _target.Filter = None,
     first: Annotated[int | None, typer.Option(min=1, help="Ask only the file's first queries.")] = None,
     *,
     columns: ColumnOptions,
@@ -40,10 +39,10 @@ def query(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a query.")] = False,
 ) -> None:
     """Print the nearest stored points to each vector in a file. A server's key comes from ADADIST_API_KEY."""
-    options: dict[str, Any] = {"delta": delta, "filter": _parse_filter(filter)}
+    options: dict[str, Any] = {"delta": delta, "filter": _target.parse_filter(filter)}
     if epsilon is not None:
         options["epsilon"] = epsilon
-    with _input.input_warnings_printed(), contextlib.closing(_connect(target)) as index:
+    with _input.input_warnings_printed(), contextlib.closing(_target.open_for_queries(target)) as index:
         queries = read_files([file], columns, file_format, allow_1d=True, match_columns=index.columns)
         if queries.dimension != index.dimension:
             raise adadist.InputError(
@@ -59,23 +58,6 @@ def query(
                 metadata = json.dumps(found["metadata"], ensure_ascii=False)
                 cells = (name, str(rank), found["id"], f"{found['distance']:.7g}", metadata)
                 print(*map(printable, cells), sep="\t")
-
-
-def _parse_filter(text: str | None) -> dict[str, Any] | None:
-    if text is None:
-        return None
-    with contextlib.suppress(ValueError, RecursionError):
-        if isinstance(conditions := json.loads(text), dict):
-            return conditions
-    raise adadist.InputError("""--filter must be a JSON object, such as '{"label": 3}'""")
-
-
-def _connect(target: str) -> "adadist.Index | Client":
-    if "://" not in target:
-        return adadist.Index.open(target)
-    from adadist_service import Client
-
-    return Client(target, os.environ.get("ADADIST_API_KEY", "").split(",")[0].strip())
 
 
 def _answers(

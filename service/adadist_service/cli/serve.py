@@ -20,6 +20,7 @@ def serve(
     """Serve an index over HTTP.
 
     API keys come from ADADIST_API_KEY (comma-separated) or --api-key-file.
+    It takes writes only with ADADIST_WRITE_KEY or --write-key-file, and otherwise follows the folder's writer.
     SIGHUP loads the index and the key file again. SIGTERM finishes open requests and exits.
     """
     from adadist_service._server.process import run_server

@@ -10,48 +10,92 @@ from pathlib import Path
 from adadist import InputError
 from adadist_service._server.problems import Problem
 
+Headers = Mapping[bytes, bytes]
+
 _KEY = re.compile(r"[!-~]+")
 
 
 class ApiKeys:
-    """The keys in ADADIST_API_KEY and in a file."""
+    """The keys that may query, and those that may also write. Each kind comes from a variable and a file."""
 
-    def __init__(self, file: Path | None) -> None:
+    def __init__(self, file: Path | None, write_file: Path | None = None) -> None:
         self._file = file
+        self._write_file = write_file
         self._digests: list[bytes] = []
+        self._write_digests: list[bytes] = []
         self.load()
 
     @property
     def required(self) -> bool:
+        """Whether a query needs a key."""
         return bool(self._digests)
 
-    def load(self) -> None:
-        """Read the keys again. On an error the old ones stay."""
-        keys = []
-        if variable := os.environ.get("ADADIST_API_KEY"):
-            keys += _checked(variable.split(","), "ADADIST_API_KEY")
-        if self._file is not None:
-            try:
-                lines = self._file.read_text("utf-8-sig", errors="replace").splitlines()
-            except OSError as error:
-                raise InputError(f"cannot read the key file {self._file}: {error.strerror}") from None
-            keys += _checked([line for line in lines if not line.lstrip().startswith("#")], str(self._file))
-        self._digests = [hashlib.sha256(key.encode()).digest() for key in keys]
+    @property
+    def writable(self) -> bool:
+        return bool(self._write_digests)
 
-    def identify(self, headers: Mapping[bytes, bytes]) -> bytes:
+    def load(self) -> None:
+        """Read the keys again. On an error the old ones of that kind stay."""
+        try:
+            self._digests = _read("ADADIST_API_KEY", self._file)
+        finally:
+            self._write_digests = _read("ADADIST_WRITE_KEY", self._write_file)
+
+    def identify(self, headers: Headers) -> bytes:
         """A token for the key that a request carries; empty where no key is needed."""
-        if not (digests := self._digests):
+        if token := _match(headers, self._digests + self._write_digests):
+            return token
+        if not self.required:
             return b""
-        scheme, _, bearer = headers.get(b"authorization", b"").partition(b" ")
-        offered = [bearer.strip() if scheme.lower() == b"bearer" else b"", headers.get(b"api-key", b"")]
-        for key in offered:
-            # Digests are of one length, and all are compared, so timing says nothing of any key.
-            digest = hashlib.sha256(key).digest()
-            if sum(hmac.compare_digest(digest, known) for known in digests):
-                return digest
-        cause = "the API key is not valid" if any(offered) else "this server needs an API key"
-        detail = f"{cause}; send it as 'Authorization: Bearer KEY' or 'api-key: KEY'"
-        raise Problem(401, "unauthorized", detail, {"www-authenticate": "Bearer"})
+        raise _unauthorized(
+            "the API key is not valid" if any(_offered(headers)) else "this server needs an API key"
+        )
+
+    def write_refusal(self, headers: Headers) -> Problem | None:
+        """Why a request may not do what needs the write key."""
+        if not self.writable:
+            detail = "this needs the write key, and the server is read-only; start it with ADADIST_WRITE_KEY"
+            return Problem(403, "read_only", detail)
+        if _match(headers, self._write_digests):
+            return None
+        if _match(headers, self._digests):
+            return Problem(403, "forbidden", "this needs the write key; the key that was sent may only query")
+        return _unauthorized(
+            "the write key is not valid" if any(_offered(headers)) else "this needs the write key"
+        )
+
+
+def _offered(headers: Headers) -> list[bytes]:
+    scheme, _, bearer = headers.get(b"authorization", b"").partition(b" ")
+    return [bearer.strip() if scheme.lower() == b"bearer" else b"", headers.get(b"api-key", b"")]
+
+
+def _match(headers: Headers, digests: list[bytes]) -> bytes | None:
+    for key in _offered(headers) if digests else ():
+        # Digests are of one length, and all are compared, so timing says nothing of any key.
+        digest = hashlib.sha256(key).digest()
+        if sum(hmac.compare_digest(digest, known) for known in digests):
+            return digest
+    return None
+
+
+def _unauthorized(cause: str) -> Problem:
+    detail = f"{cause}; send it as 'Authorization: Bearer KEY' or 'api-key: KEY'"
+    return Problem(401, "unauthorized", detail, {"www-authenticate": "Bearer"})
+
+
+def _read(variable: str, file: Path | None) -> list[bytes]:
+    """The digests of the keys in a variable and a file."""
+    keys = []
+    if text := os.environ.get(variable):
+        keys += _checked(text.split(","), variable)
+    if file is not None:
+        try:
+            lines = file.read_text("utf-8-sig", errors="replace").splitlines()
+        except OSError as error:
+            raise InputError(f"cannot read the key file {file}: {error.strerror}") from None
+        keys += _checked([line for line in lines if not line.lstrip().startswith("#")], str(file))
+    return [hashlib.sha256(key.encode()).digest() for key in keys]
 
 
 def _checked(entries: list[str], source: str) -> list[str]:

@@ -3,11 +3,13 @@
 from collections import deque
 from typing import Any
 
+from adadist import Index
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.api import encoding, requests
+from adadist_service._server.api.body import check_filter_size
 from adadist_service._server.api.encoding import AnswerBuffer, Rounding
 from adadist_service._server.api.query import Query, SelectQuery
-from adadist_service._server.problems import Problem
+from adadist_service._server.problems import Problem, too_large
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
 
@@ -16,6 +18,7 @@ _BASE64_BYTES = 6
 _SHORT_BYTES = 14
 _FULL_BYTES = 24
 _VALUES_A_NEIGHBOUR = 4
+_IDS_A_STEP = 16_384
 
 
 def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
@@ -26,7 +29,8 @@ def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
     epsilon, delta = query.accuracy(index.epsilon)
     as_base64 = request.encoding == "base64"
     may_shorten = epsilon >= encoding.SHORT_DIGITS_EPSILON
-    values_each = index.count * (3 if request.bounds else 1)
+    with_ids = isinstance(request, requests.DistancesRequest) and request.ids
+    values_each = index.count * (1 + 2 * request.bounds + with_ids)
     query.expect(values_each, _BASE64_BYTES if as_base64 else _SHORT_BYTES if may_shorten else _FULL_BYTES)
 
     def write(result: Any, select: SelectQuery) -> Steps[None]:
@@ -48,6 +52,8 @@ def distances(query: Query[requests.DistancesOptions]) -> Steps[None]:
             else:
                 encoding.check_finite(select(column))
                 yield from encoding.write_decimals(out, select(column), None)
+        if with_ids:
+            yield from _write_ids(out, index, 0, index.count)
 
     yield from query.answer_each(
         lambda q, share: index.distances(q, epsilon, share), write, (epsilon, delta), index.count
@@ -63,7 +69,7 @@ def search(query: Query[requests.SearchOptions]) -> Steps[None]:
     request = query.request
     epsilon, delta = query.accuracy(0.0)
     k = query.neighbours(request.k, "k")
-    query.check_filter(request.filter)
+    check_filter_size(request.filter, query.service.settings)
     query.expect(k * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
     yield from query.answer_each(
         lambda q, share: query.index.search(q, k, epsilon, share, filter=request.filter),
@@ -81,7 +87,7 @@ def radius(query: Query[requests.RadiusRequest]) -> Steps[None]:
     limit = query.neighbours(
         request.limit if given else min(request.limit, query.service.settings.max_k), "limit"
     )
-    query.check_filter(request.filter)
+    check_filter_size(request.filter, query.service.settings)
     query.expect(limit * _VALUES_A_NEIGHBOUR, _FULL_BYTES)
     result = query.ask(
         lambda: query.index.radius(
@@ -137,11 +143,23 @@ def ids(
     body.clear()
     out = AnswerBuffer(memory)
     with service.indexes.lease() as index:
-        found = index.ids(min(page.offset, index.count), page.limit)
-        out.write(encoding.dumps({"count": index.count, "index": index.fingerprint})[:-1] + b',"ids":')
-    yield from encoding.write_items(out, len(found), lambda part: found[part])
+        start = min(page.offset, index.count)
+        count = index.count - start if page.rest else min(page.limit, index.count - start)
+        if page.rest and count > (most := service.settings.max_answer_values):
+            raise too_large(f"an answer may have {most} ids", "max_answer_values", "answer_too_large")
+        out.write(encoding.dumps({"count": index.count, "index": index.fingerprint})[:-1])
+        yield from _write_ids(out, index, start, count)
     out.write(b"}")
     return out.finish()
+
+
+def _write_ids(out: AnswerBuffer, index: Index, start: int, count: int) -> Steps[None]:
+    out.write(b',"ids":[')
+    for done in range(0, count, _IDS_A_STEP):
+        found = index.ids(start + done, min(_IDS_A_STEP, count - done))
+        out.write(b"," * (done > 0) + encoding.dumps(found)[1:-1])
+        yield
+    out.write(b"]")
 
 
 def _write_small(query: Query[Any], result: Any, **fields: object) -> Steps[None]:

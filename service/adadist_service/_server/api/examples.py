@@ -28,6 +28,8 @@ class ExampleValues:
 
 def example_values(index: Index, private: bool, max_k: int) -> Steps[ExampleValues]:
     """The docs need no key, so those of a private index show no id and no distance."""
+    if not index.count:
+        return ExampleValues(index.dimension, id=None, label_field=None, number_field=None, k=min(5, max_k))
     first = index.ids(0, 1)[0]
     vector = index.vector(first)
     near = index.search(vector, k=8)
@@ -57,13 +59,18 @@ def example_values(index: Index, private: bool, max_k: int) -> Steps[ExampleValu
     return ExampleValues(index.dimension, None if private else first, label, number, scale, min(5, max_k))
 
 
+def ones(values: ExampleValues) -> list[float] | str:
+    vector = np.ones(values.dimension, "<f4")
+    return (
+        [1.0] * len(vector) if len(vector) <= _LONGEST_LIST else base64.b64encode(vector.tobytes()).decode()
+    )
+
+
 def request_examples(fields: dict[str, Any], values: ExampleValues, batch: bool) -> dict[str, dict[str, Any]]:
     """OpenAPI examples: a route's own `fields` with each kind of query point. Empty if a field is None."""
     if None in fields.values():
         return {}
-    ones = np.ones(values.dimension, "<f4")
-    vector = ones.tolist() if len(ones) <= _LONGEST_LIST else base64.b64encode(ones.tobytes()).decode()
-    points = {"id": ("A stored point", values.id), "vector": ("A vector of ones", vector)}
+    points = {"id": ("A stored point", values.id), "vector": ("A vector of ones", ones(values))}
     return {
         name: {"summary": summary, "value": fields | ({f"{name}s": [point]} if batch else {name: point})}
         for name, (summary, point) in points.items()

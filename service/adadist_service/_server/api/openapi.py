@@ -11,7 +11,7 @@ from pydantic.json_schema import models_json_schema
 import adadist
 from adadist_service._server.api.examples import ExampleValues, request_examples
 from adadist_service._server.api.responses import ProblemDocument
-from adadist_service._server.api.routes import QUERY_ROUTES, add_routes
+from adadist_service._server.api.routes import POINT_ROUTES, QUERY_ROUTES, add_routes
 from adadist_service._server.problems import MEDIA_TYPE
 
 _DESCRIPTION = """\
@@ -23,6 +23,7 @@ Every query takes a `vector` or the `id` of a stored point. `GET /v1/index` give
 _ERRORS = {
     400: "The body is not valid JSON.",
     401: "The API key is missing or wrong.",
+    403: "The server is read-only, or the key may not write.",
     404: "No stored point has this id.",
     408: "The request arrived too slowly.",
     413: "The request or its answer exceeds a limit.",
@@ -30,9 +31,14 @@ _ERRORS = {
     422: "A field is missing, unknown or wrong.",
     429: "Too many requests; see `Retry-After`.",
     503: "Busy, shutting down, or a shard is unreachable; see `Retry-After`.",
+    507: "The index cannot be written, as on a full disk.",
 }
-_GET_ERRORS = {
-    "/v1/index": (401, 429),
+_QUERY_ERRORS = (400, 401, 404, 408, 413, 415, 422, 429, 503)
+_POINT_ERRORS = (400, 401, 403, 408, 413, 415, 422, 429, 503)
+_WRITE_PATHS = frozenset(route.path for route in POINT_ROUTES if route.writes)
+_OTHER_ERRORS = dict.fromkeys(_WRITE_PATHS, (*_POINT_ERRORS, 507)) | {
+    "/v1/points/get": _POINT_ERRORS,
+    "/v1/index": (401, 429, 503),
     "/v1/ids": (401, 413, 422, 429, 503),
     "/metrics": (401,),
     "/healthz": (),
@@ -54,6 +60,7 @@ def document(values: ExampleValues, prefix: str = "") -> dict[str, Any]:
     )
 
     models: list[type[BaseModel]] = [ProblemDocument, *(route.request for route in QUERY_ROUTES)]
+    models += [route.request for route in POINT_ROUTES if route.request]
     _, definitions = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
     schemas = spec["components"]["schemas"] | definitions["$defs"]
     unused = ("HTTPValidationError", "ValidationError")
@@ -75,14 +82,24 @@ def document(values: ExampleValues, prefix: str = "") -> dict[str, Any]:
             operation["description"] = operation.get("description", "") + _NO_EXAMPLE
         operation["requestBody"] = {"required": True, "content": {"application/json": content}}
 
+    for point_route in POINT_ROUTES:
+        if point_route.request:
+            content = {
+                "schema": {"$ref": _REFERENCE.format(model=point_route.request.__name__)},
+                "examples": {"example": {"value": point_route.example(values)}},
+            }
+            operation = spec["paths"][point_route.path][point_route.method.lower()]
+            operation["requestBody"] = {"required": True, "content": {"application/json": content}}
+
     for path, operations in spec["paths"].items():
-        statuses = _GET_ERRORS.get(path, tuple(_ERRORS))
+        statuses = _OTHER_ERRORS.get(path, _QUERY_ERRORS)
         for operation in operations.values():
             operation["responses"] |= {
                 str(s): {"$ref": f"#/components/responses/Problem{s}"} for s in statuses
             }
             if 401 in statuses:
-                operation["security"] = [{"bearer": []}, {"api-key": []}, {}]
+                keyless: list[dict[str, Any]] = [] if path in _WRITE_PATHS else [{}]
+                operation["security"] = [{"bearer": []}, {"api-key": []}, *keyless]
     return spec
 
 

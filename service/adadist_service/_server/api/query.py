@@ -69,12 +69,7 @@ class Query(Generic[R]):
         most = self.service.settings.max_k
         if min(asked, self.index.count) > most:
             raise too_large(f"{name} may be {most} at most", "max_k")
-        return min(asked, self.index.count)
-
-    def check_filter(self, conditions: dict[str, Any] | None) -> None:
-        size = sum(map(_count_values, (conditions or {}).values()))
-        if size > (most := self.service.settings.max_filter_values):
-            raise too_large(f"the filter has {size} values and may have {most}", "max_filter_values")
+        return min(asked, max(1, self.index.count))  # k is at least 1, even for an empty index
 
     def expect(self, values_each: int, bytes_a_value: int) -> None:
         """Refuse an answer that is too large, or set its memory aside, before computing any of it."""
@@ -145,7 +140,7 @@ class Query(Generic[R]):
         total = len(self.vectors)
         start = 0
         rows = 2
-        most_rows = min(_SLICE_ROWS, _SLICE_VALUES // values_each)
+        most_rows = min(_SLICE_ROWS, _SLICE_VALUES // max(1, values_each))
         while start < total:
             rows = max(1, min(rows, most_rows, total - start))
             began = time.perf_counter()
@@ -163,12 +158,6 @@ class Query(Generic[R]):
         self.close_answer()
 
 
-def _count_values(condition: object) -> int:
-    if isinstance(condition, dict):
-        condition = list(condition.values())
-    return max(1, sum(map(_count_values, condition))) if isinstance(condition, list) else 1
-
-
 def run_query(
     service: Service,
     route: str,
@@ -179,7 +168,7 @@ def run_query(
 ) -> Steps[deque[bytes]]:
     """All the steps from a body to its answer."""
     out = AnswerBuffer(memory)
-    request = validate(model, (yield from parse_body(body, service.settings)))
+    request = validate(model, (yield from parse_body(body, service.settings, service.settings.max_batch)))
     by_id, items = _query_points(request)
     check_batch_size(len(items), service.settings)
     with service.indexes.lease() as index:

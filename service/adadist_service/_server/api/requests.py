@@ -32,14 +32,21 @@ Filter = Annotated[
     dict[str, Condition] | None,
     Field(description='`{"field": value}`, or operators as in `{"field": {"gte": a, "not_in": [b, c]}}`.'),
 ]
+Columns = Annotated[
+    list[str] | None,
+    Field(fail_fast=True, description="The index's column names, in the order of each vector's numbers."),
+]
+Encoding = Annotated[Literal["float", "base64"], Field(description="`base64` is little-endian float32.")]
 Kernel = Literal["gaussian", "exponential", "epanechnikov"]
 Bandwidth = Annotated[float, Field(gt=0, description="The kernel's scale, in units of distance.")]
 Neighbours = Annotated[int, Field(ge=1, description="How many neighbours. Above the count, all points.")]
 
 
-class QueryRequest(BaseModel):
+class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
+
+class QueryRequest(Request):
     epsilon: float | None = Field(
         None,
         ge=0,
@@ -50,9 +57,7 @@ class QueryRequest(BaseModel):
     delta: float | None = Field(
         None, gt=0, lt=1, description="Chance that the whole answer misses its bounds. Default: the index's."
     )
-    columns: list[str] | None = Field(
-        None, fail_fast=True, description="The index's column names, in the order of each vector's numbers."
-    )
+    columns: Columns = None
     work: bool = Field(False, description="Also send `work`: what the answer cost.")
 
 
@@ -70,7 +75,7 @@ class BatchRequest(QueryRequest):
 
 class DistancesOptions(QueryRequest):
     bounds: bool = Field(False, description="Also send `lower` and `upper`.")
-    encoding: Literal["float", "base64"] = Field("float", description="`base64` is little-endian float32.")
+    encoding: Encoding = "float"
 
 
 class SearchOptions(QueryRequest):
@@ -79,7 +84,7 @@ class SearchOptions(QueryRequest):
 
 
 class DistancesRequest(DistancesOptions, SingleRequest):
-    pass
+    ids: bool = Field(False, description="Also send `ids`, in the same order and from the same snapshot.")
 
 
 class DistancesBatchRequest(DistancesOptions, BatchRequest):
@@ -123,14 +128,37 @@ class DensityRequest(SingleRequest):
     )
 
 
+class NewPoint(Request):
+    id: str = Field(min_length=1, description="A stored point with this id is replaced.")
+    vector: Vector = Field(description="Numbers, or base64 of little-endian float32.")
+    metadata: dict[str, Any] | None = None
+
+
+class UpsertRequest(Request):
+    points: list[NewPoint] = Field(fail_fast=True, description="Each id at most once.")
+    columns: Columns = None
+
+
+class DeleteRequest(Request):
+    ids: list[str] | None = Field(None, fail_fast=True, description="Unknown ids are no error.")
+    filter: Filter = None
+
+
+class GetRequest(Request):
+    ids: list[str] = Field(fail_fast=True)
+    vectors: bool = Field(False, description="Also send each `vector`. Needs the write key.")
+    encoding: Encoding = "float"
+
+
 class IdsPage(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     offset: int = Field(0, ge=0, description="The first row.")
     limit: int = Field(1000, ge=0, le=100_000, description="How many ids at most.")
+    rest: bool = Field(False, description="Ignore `limit`: all ids from `offset` on, from one snapshot.")
 
 
-R = TypeVar("R", bound=QueryRequest)
+R = TypeVar("R", bound=Request)
 
 
 def validate(model: type[R], fields: dict[str, Any]) -> R:

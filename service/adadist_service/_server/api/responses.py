@@ -30,6 +30,7 @@ class DistancesAnswer(Answer):
     distances: Values = Field(description="One for each stored point, in row order.")
     lower: Values = Field(default_factory=list, description="Only with `bounds`.")
     upper: Values = Field(default_factory=list, description="Only with `bounds`.")
+    ids: list[str] = Field(default_factory=list, description="Only with `ids`.")
 
 
 class Neighbor(BaseModel):
@@ -77,6 +78,8 @@ class Limits(BaseModel):
     max_body_bytes: int
     max_depth: int
     max_batch: int
+    max_points: int
+    max_point_bytes: int
     max_k: int
     max_filter_values: int
     max_answer_values: int
@@ -96,6 +99,7 @@ class IndexAnswer(BaseModel):
     fields: list[str] = Field(description="The names of the metadata fields.")
     columns: list[str] | None = Field(None, description="The dimensions' names, if the input named them.")
     shards: int
+    writable: bool = Field(description="Whether the server has a write key.")
     index: Fingerprint
     limits: Limits
 
@@ -103,6 +107,28 @@ class IndexAnswer(BaseModel):
 class IdsAnswer(BaseModel):
     ids: list[str] = Field(description="In row order.")
     count: int = Field(description="How many points the index holds.")
+    index: Fingerprint
+
+
+class WriteAnswer(BaseModel):
+    count: int = Field(description="How many points the index holds after this write.")
+    index: str = Field(description="Its fingerprint after this write.")
+    warnings: list[str] = Field(default_factory=list, description="Likely mistakes. Absent when empty.")
+
+
+class DeleteAnswer(WriteAnswer):
+    deleted: int = Field(description="How many points were deleted.")
+
+
+class StoredPoint(BaseModel):
+    row: int
+    id: str
+    metadata: dict[str, Any]
+    vector: Values = Field(default_factory=list, description="Only with `vectors`.")
+
+
+class PointsAnswer(BaseModel):
+    points: list[StoredPoint | None] = Field(description="In the order asked; null for an unknown id.")
     index: Fingerprint
 
 

@@ -1,4 +1,4 @@
-"""The routes. FastAPI describes and dispatches them; `Exchange` reads and answers the queries."""
+"""The routes. FastAPI describes and dispatches them; `Exchange` reads and answers them."""
 
 import inspect
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel
 
-from adadist_service._server.api import answers, requests, responses
+from adadist_service._server.api import answers, points, requests, responses
 from adadist_service._server.api.encoding import dumps
-from adadist_service._server.api.examples import ExampleValues
+from adadist_service._server.api.examples import ExampleValues, ones
 from adadist_service._server.api.query import Query, run_query
 from adadist_service._server.http.exchange import Exchange
 from adadist_service._server.problems import unavailable
@@ -103,6 +103,60 @@ QUERY_ROUTES = (
 )
 
 
+@dataclass(frozen=True)
+class PointRoute:
+    method: str
+    path: str
+    summary: str
+    request: type[requests.Request] | None
+    response: type[BaseModel]
+    answer: Callable[..., points.Answering]
+    example: Callable[[ExampleValues], dict[str, Any]] = lambda values: {}
+
+    @property
+    def writes(self) -> bool:
+        return self.answer is not points.get
+
+
+POINT_ROUTES = (
+    PointRoute(
+        method="PUT",
+        path="/v1/points",
+        summary="Add or replace points",
+        request=requests.UpsertRequest,
+        response=responses.WriteAnswer,
+        answer=points.upsert,
+        example=lambda values: {"points": [{"id": "example", "vector": ones(values)}]},
+    ),
+    PointRoute(
+        method="POST",
+        path="/v1/points/delete",
+        summary="Delete points",
+        request=requests.DeleteRequest,
+        response=responses.DeleteAnswer,
+        answer=points.delete,
+        example=lambda values: {"ids": ["example"]},
+    ),
+    PointRoute(
+        method="POST",
+        path="/v1/points/get",
+        summary="Points by id",
+        request=requests.GetRequest,
+        response=responses.PointsAnswer,
+        answer=points.get,
+        example=lambda values: {"ids": [values.id or "example"]},
+    ),
+    PointRoute(
+        method="POST",
+        path="/v1/compact",
+        summary="Compact the index",
+        request=None,
+        response=responses.WriteAnswer,
+        answer=points.compact,
+    ),
+)
+
+
 def _service(request: Request) -> Service:
     service: Service = request.app.state.service
     return service
@@ -131,9 +185,31 @@ def _add_query_route(router: APIRouter, route: QueryRoute) -> None:
     )
 
 
+def _add_point_route(router: APIRouter, route: PointRoute) -> None:
+    async def endpoint(request: Request) -> Response:
+        service = _service(request)
+        refusal = service.keys.write_refusal(dict(request.scope["headers"]))
+        if not route.writes:
+            return Exchange(service, partial(route.answer, service, refusal))
+        if refusal:
+            raise refusal
+        threads = service.compact_scheduler if route.answer is points.compact else service.write_scheduler
+        return Exchange(service, partial(route.answer, service), write_on=threads)
+
+    router.add_api_route(
+        route.path,
+        endpoint,
+        methods=[route.method],
+        operation_id=route.answer.__name__,
+        summary=route.summary,
+        description=inspect.getdoc(route.answer),
+        response_model=route.response,
+        tags=["points"],
+    )
+
+
 async def _index(request: Request) -> Response:
     service = _service(request)
-    index = service.indexes.current
     names = (
         "count",
         "dimension",
@@ -146,8 +222,9 @@ async def _index(request: Request) -> Response:
         "columns",
         "shards",
     )
-    facts = {name: getattr(index, name) for name in names}
-    return _json(facts | {"index": index.fingerprint, "limits": service.settings.limits()})
+    with service.indexes.lease() as index:
+        facts = {name: getattr(index, name) for name in names} | {"index": index.fingerprint}
+    return _json(facts | {"writable": service.keys.writable, "limits": service.settings.limits()})
 
 
 async def _ids(request: Request, page: Annotated[requests.IdsPage, fastapi.Query()]) -> Response:
@@ -175,6 +252,8 @@ async def _metrics(request: Request) -> Response:
 def add_routes(router: APIRouter) -> None:
     for route in QUERY_ROUTES:
         _add_query_route(router, route)
+    for point_route in POINT_ROUTES:
+        _add_point_route(router, point_route)
 
     def get(path: str, endpoint: Callable[..., Any], summary: str, tag: str, **options: Any) -> None:
         router.add_api_route(

@@ -1,4 +1,4 @@
-"""One query on the event loop: admit it, take its body, wait for the workers, send the answer."""
+"""One request on the event loop: admit it, take its body, wait for the workers, send the answer."""
 
 import asyncio
 from collections import deque
@@ -9,7 +9,7 @@ from starlette.types import Receive, Scope, Send
 
 from adadist_service._server.admission.quota import Reservation
 from adadist_service._server.problems import ClientDisconnected, Problem, too_large
-from adadist_service._server.runtime.scheduler import Steps
+from adadist_service._server.runtime.scheduler import Scheduler, Steps
 from adadist_service._server.service import Service
 from adadist_service._server.settings import Settings
 
@@ -19,23 +19,28 @@ Work = Callable[[bytearray, Reservation], Steps[deque[bytes]]]
 class Exchange(Response):
     """A response that reads the request itself, so that the body is never parsed on the event loop."""
 
-    def __init__(self, service: Service, work: Work, batch: bool = False) -> None:
+    def __init__(
+        self, service: Service, work: Work, batch: bool = False, write_on: Scheduler | None = None
+    ) -> None:
+        """`write_on` makes it a write, which waits in another queue and runs on those threads."""
         self.background = None
         self._service = service
         self._work = work
         self._batch = batch
+        self._scheduler = write_on or service.scheduler
+        self._queue = service.write_queue if write_on else service.queue
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         service = self._service
         # Behind a proxy many users look like one client; separate lanes keep their single queries quick.
-        lane = (scope["state"].get("client"), self._batch)
+        lane = (scope["state"].get("client"), self._batch, self._scheduler)
         _check_headers(dict(scope["headers"]), service.settings)
         # Refuse overload before reading. The place is taken only later, so that slow senders hold none.
-        service.queue.check(lane, 1)
+        self._queue.check(lane, 1)
         with Reservation(service.memory, lane) as memory:
             try:
                 body = await _read_body(receive, memory, service.settings)
-                with Reservation(service.queue, lane) as place:
+                with Reservation(self._queue, lane) as place:
                     place.resize(1)
                     pieces = await self._compute(lane, self._work(body, memory), receive)
                 await _send_answer(pieces, send)
@@ -43,7 +48,7 @@ class Exchange(Response):
                 service.trimmer.freed(memory.peak)
 
     async def _compute(self, lane: Hashable, steps: Steps[deque[bytes]], receive: Receive) -> deque[bytes]:
-        answer = self._service.scheduler.submit(lane, steps)
+        answer = self._scheduler.submit(lane, steps)
         # The body is complete, so the only message left to come is the disconnect.
         gone = asyncio.ensure_future(receive())
         gone.add_done_callback(lambda _: answer.cancel())

@@ -7,60 +7,108 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adadist import Index
+from adadist import Index, ShardUnavailableError, Writer
 from adadist_service._server.runtime.allocator import trim
+from adadist_service._server.runtime.sources import ClusterSource, ReadOnlySource, Source, WritableSource
 
 if TYPE_CHECKING:
     from adadist_service.cluster import Cluster
 
 
 class IndexHolder:
-    """A request keeps the index it began with; a replaced index is freed after its last request."""
+    """A request keeps the snapshot it began with; a replaced source is freed after its last request.
 
-    def __init__(self, path: Path, threads: int | None, cluster: "Cluster | None") -> None:
+    Only one thread may call `refresh` and `reload`.
+    """
+
+    def __init__(
+        self, path: Path, threads: int | None, cluster: "Cluster | None", writable: bool = False
+    ) -> None:
         self._path = path
         self._threads = threads
         self._cluster = cluster
-        self._leases: Counter[int] = Counter()
+        self._writable = writable
+        self._leases: Counter[Source] = Counter()
         self._returned = threading.Condition()
-        self.current = self._open()
+        self._writing = threading.Lock()
+        self._refresh_failed = False
+        self._source = self._open()
+
+    @property
+    def current(self) -> Index:
+        return self._source.index
+
+    @property
+    def writer(self) -> Writer:
+        assert isinstance(self._source, WritableSource)
+        return self._source.writer
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether following the folder, or the writer's background work, last failed."""
+        return self._refresh_failed or (self._writable and self.writer.problem is not None)
 
     def problem(self) -> str | None:
         """Why no whole answer can be given just now."""
-        return self._cluster.problem(self.current) if self._cluster else None
+        return self._source.problem()
 
     @contextmanager
     def lease(self) -> Iterator[Index]:
         with self._returned:
-            index = self.current
-            self._leases[id(index)] += 1
+            source = self._source
+            self._leases[source] += 1
         try:
-            yield index
+            if source.outdated:
+                raise ShardUnavailableError(source.outdated)
+            yield source.index
         finally:
             with self._returned:
-                self._leases[id(index)] -= 1
+                self._leases[source] -= 1
                 self._returned.notify_all()
 
+    @contextmanager
+    def writing(self) -> Iterator[Writer]:
+        """One write at a time, and never to a folder that is no longer served."""
+        with self._writing:
+            yield self.writer
+
+    def refresh(self) -> None:
+        """Follow what other processes have written to the folder."""
+        try:
+            fresh = self._source.refresh()
+        except Exception:
+            self._refresh_failed = True
+            raise
+        self._refresh_failed = False
+        if fresh is not self._source:
+            self._replace(fresh)
+
     def reload(self) -> None:
-        """Open, verify and warm what is at the path now, and only then serve it."""
-        fresh = self._open()
-        with self._returned:
-            old, self.current = self.current, fresh
+        """Open and verify what is at the path now, and only then serve it."""
+        if isinstance(self._source, WritableSource) and self._source.is_at(self._path):
+            return  # its lock has kept builds out
+        self._replace(self._open())
+
+    def close(self) -> None:
+        """Let another writer in. Sealing that is due is left to it."""
+        if self._writable:
+            self.writer.close(wait=False)
+
+    def _open(self) -> Source:
+        if self._cluster:
+            return ClusterSource(self._path, self._cluster)
+        return (WritableSource if self._writable else ReadOnlySource)(self._path, self._threads)
+
+    def _replace(self, fresh: Source) -> None:
+        with self._writing, self._returned:
+            old, self._source = self._source, fresh
+        if isinstance(old, WritableSource):
+            old.writer.close(wait=False)
         threading.Thread(target=self._retire, args=(old,), name="retire", daemon=True).start()
 
-    def _open(self) -> Index:
-        if self._cluster:
-            return self._cluster.open(self._path)
-        index = Index.open(self._path, threads=self._threads)
-        index.warm()
-        return index
-
-    def _retire(self, index: Index) -> None:
+    def _retire(self, source: Source) -> None:
         with self._returned:
-            self._returned.wait_for(lambda: not self._leases[id(index)])
-            del self._leases[id(index)]
-        if self._cluster:
-            self._cluster.release(index)
-        else:
-            index.close()
+            self._returned.wait_for(lambda: not self._leases[source])
+            del self._leases[source]
+        source.release()
         trim()

@@ -38,12 +38,12 @@ class _Job:
 
 
 class Scheduler:
-    def __init__(self, workers: int, observe_wait: Callable[[float], None]) -> None:
+    def __init__(self, workers: int, observe_wait: Callable[[float], None], name: str = "query") -> None:
         self._observe_wait = observe_wait
         self._lanes: dict[Hashable, deque[_Job]] = {}  # in the order of their next turn
         self._changed = threading.Condition()
         for number in range(workers):
-            threading.Thread(target=self._work, name=f"query-{number}", daemon=True).start()
+            threading.Thread(target=self._work, name=f"{name}-{number}", daemon=True).start()
 
     def submit(self, lane: Hashable, steps: Steps[T]) -> "asyncio.Future[T]":
         """Queue a job. Cancelling the future drops it, at once or after its current step."""

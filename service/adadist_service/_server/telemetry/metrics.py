@@ -29,9 +29,21 @@ class Metrics:
         self.buffered_bytes = gauge("buffered_bytes", "Bytes held or reserved for bodies and answers.")
         self.connections = gauge("connections", "Open connections.")
         self.index_points = gauge("index_points", "Points in the index being served.")
+        self.index_bytes = gauge("index_bytes", "Bytes of its segments and logs.")
+        self.layout = {
+            "segments": gauge("index_segments", "Its sealed segments."),
+            "deleted": gauge("index_deleted", "Deleted points that are still on disk."),
+            "unsealed": gauge("index_unsealed", "Points that are only in a log."),
+        }
+        self.stalled = gauge("index_stalled", "1 while sealing, merging or following the folder fails.")
+        self.written = counter("points_written", "Points upserted or deleted.", "operation")
+        self.write_queue_depth = gauge("write_queue_depth", "Writes waiting or running.")
+        self.write_wait = histogram("write_wait_seconds", "Wait for a write's first turn.", _SECONDS)
         self.latency = histogram("request_seconds", "From headers to last byte.", _SECONDS, "route")
         self.queue_wait = histogram("queue_wait_seconds", "Wait for a query's first turn.", _SECONDS)
         self.share_read = histogram("share_read", "Share of stored coordinates read.", _SHARES, "route")
         self.points_refined = histogram("points_refined", "Points refined for a query.", _POINTS, "route")
         for outcome in ("ok", "failed"):
             self.reloads.labels(outcome)
+        for operation in ("upsert", "delete"):
+            self.written.labels(operation)
