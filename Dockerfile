@@ -42,7 +42,7 @@ CMD ["python", "-m", "loadtest", "--reports", "/reports"]
 FROM runtime AS server
 USER 10001:10001
 EXPOSE 8000
-# The start period covers compiling the kernels on a processor other than the builder's.
+# The start period covers verifying a large index.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=180s \
     CMD ["python", "-S", "-c", "import http.client as h, os; c = h.HTTPConnection('127.0.0.1', int(os.environ['ADADIST_PORT'])); c.request('GET', '/healthz'); raise SystemExit(c.getresponse().status != 200)"]
 CMD ["serve"]

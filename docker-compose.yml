@@ -2,6 +2,7 @@
 # ADADIST_DATA=./vectors.csv docker compose up    an index of your own file or folder
 # docker compose run --rm loadtest                Locust against that server
 # docker compose --profile cluster up             also the same data in shards on Dask, at port 8001
+# docker compose --profile writes up              also a copy that takes writes, at port 8002
 name: adadist
 
 x-adadist: &adadist
@@ -76,6 +77,27 @@ services:
     environment:
       ADADIST_API_KEY: ${ADADIST_API_KEY:-}
     ports: ["127.0.0.1:${ADADIST_PORT:-8000}:8000"]
+
+  # On a copy, made once: `index` builds its own folder afresh at each `up`, which would drop the writes.
+  writer:
+    <<: *server
+    profiles: [writes]
+    depends_on:
+      index: {condition: service_completed_successfully}
+    environment:
+      ADADIST_API_KEY: ${ADADIST_API_KEY:-}
+      ADADIST_WRITE_KEY: ${ADADIST_WRITE_KEY:-}
+      ADADIST_INDEX: /data/written
+      SEED: /data/index
+    volumes: ["index:/data"]
+    ports: ["127.0.0.1:${ADADIST_WRITER_PORT:-8002}:8000"]
+    command:
+      - sh
+      - -ec
+      - |
+        : "$${ADADIST_WRITE_KEY:?set it to take writes}"
+        test -e "$$ADADIST_INDEX/manifest.json" || adadist backup "$$SEED" --out "$$ADADIST_INDEX"
+        exec adadist serve
 
   loadtest:
     <<: *adadist

@@ -1,5 +1,5 @@
 # A server for the index on the volume claim `adadist`, with the keys in the secret `adadist`.
-# docs/docker.md says how to make both.
+# docs/docker.md says how to make both, and what a server that takes writes needs.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -29,7 +29,7 @@ spec:
                 secretKeyRef: {name: adadist, key: api-key}
           ports:
             - {name: http, containerPort: 8000}
-          # The port stays closed until the index is verified and warm.
+          # The port stays closed until the index is verified.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2

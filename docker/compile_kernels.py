@@ -26,6 +26,9 @@ def main() -> None:
                 index = adadist.Index.open(path)
                 index.warm()
                 index.close()
+                with adadist.Writer(path) as writer:
+                    writer.upsert(["new"], vectors[:1])
+                    writer.index.warm()
 
 
 if __name__ == "__main__":

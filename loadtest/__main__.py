@@ -30,6 +30,8 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     options.reports.mkdir(parents=True, exist_ok=True)
     print("Preparing the index and the true answers.", file=sys.stderr)
+    if options.writes:
+        return _run_writes(options)
     with (
         tempfile.TemporaryDirectory(prefix="adadist-loadtest-") as scratch,
         (running_server if options.index else own_server)(options, Path(scratch)) as rig,
@@ -48,6 +50,19 @@ def main() -> int:
     print(text := "\n".join(parts))
     (options.reports / "loadtest.md").write_text(text, encoding="utf-8")
     print("Reports:", *(result.phase.report for result in results), file=sys.stderr)
+    return 1 if failures else 0
+
+
+def _run_writes(options: Namespace) -> int:
+    from loadtest import writes
+    from loadtest.rig import own_data
+
+    with tempfile.TemporaryDirectory(prefix="adadist-loadtest-") as scratch:
+        right, failures = writes.run(options, Path(scratch), *own_data(options))
+    rows = "".join(f"| {kind} | {count:,} |\n" for kind, count in sorted(right.items()))
+    outcome = "".join(f"- FAILED, {failure}\n" for failure in failures) or "Passed.\n"
+    print(text := f"| request | correct answers |\n| --- | --- |\n{rows}\n{outcome}")
+    (options.reports / "loadtest.md").write_text(text, encoding="utf-8")
     return 1 if failures else 0
 
 

@@ -20,6 +20,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--rate", type=_positive, help="requests offered a second (default: as many as are answered)")
     add("--swap-every", type=_positive, metavar="SECONDS", help="swap the index under load, by SIGHUP")
     add("--overload", action="store_true", help="find the capacity, then offer half of it, then twice it")
+    add("--writes", action="store_true", help="write, compact and query at once, then kill the server")
     add("--min-requests", type=int, default=100, metavar="N", help="right answers needed (default: 100)")
     add("--reports", type=_path, default=Path("reports"), metavar="DIR", help="default: reports")
     add("--port", type=int, help="test the server already running on this port of 127.0.0.1")
@@ -32,6 +33,8 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
         parser.error("--port must be from 1 to 65535")
     if options.index and (options.data or options.metric or options.swap_every or options.overload):
         parser.error("--data, --metric, --swap-every and --overload need a server of its own; drop --port")
+    if options.writes and (options.index or options.rate or options.swap_every or options.overload):
+        parser.error("--writes goes with none of --port, --rate, --swap-every and --overload")
     if options.overload and options.rate:
         parser.error("--overload finds the rate itself; drop --rate")
     options.seconds = options.seconds or (300 if options.overload else 30)

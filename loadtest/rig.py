@@ -51,8 +51,8 @@ class Rig:
 
 @contextmanager
 def own_server(options: Namespace, scratch: Path) -> Iterator[Rig]:
-    vectors = read_vectors(options.data) if options.data else generated_vectors()
-    queries, metric = _queries(options, vectors), options.metric or "l2"
+    vectors, queries = own_data(options)
+    metric = options.metric or "l2"
     with closing(Index.build(vectors, metric, path=scratch / "first")) as first:
         truth = Truth.compute(vectors, queries, first.metric, first.epsilon)
     truths, folders = {first.fingerprint: truth}, {first.fingerprint: scratch / "first"}
@@ -77,6 +77,11 @@ def running_server(options: Namespace, scratch: Path) -> Iterator[Rig]:
         vectors = np.stack([index.vector(name) for name in index.ids()])
     truth = Truth.compute(vectors, _queries(options, vectors), index.metric, index.epsilon)
     yield Rig(_target(options.port, {index.fingerprint: truth}), options.port, scratch, index.nbytes)
+
+
+def own_data(options: Namespace) -> tuple[Array, Array]:
+    vectors = read_vectors(options.data) if options.data else generated_vectors()
+    return vectors, _queries(options, vectors)
 
 
 def _queries(options: Namespace, vectors: Array) -> Array:

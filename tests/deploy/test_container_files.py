@@ -10,6 +10,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from adadist import Index
+from adadist_service import Client
+from tests.servers import start
+
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sysconfig.get_path("scripts")
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -52,7 +56,7 @@ def test_every_service_runs_unprivileged_on_a_read_only_root():
 
 def test_only_the_api_is_published_and_only_on_loopback():
     published = {name: service["ports"] for name, service in SERVICES.items() if "ports" in service}
-    assert published.keys() == {"server", "frontend"}
+    assert published.keys() == {"server", "writer", "frontend"}
     for (port,) in published.values():
         assert re.fullmatch(r"127\.0\.0\.1:[^ ]+:8000", port)
 
@@ -99,3 +103,16 @@ def test_index_service_passes_on_a_file_under_its_own_name(tmp_path, data):
     assert (command, options) == ("build", ["--force", *OUTPUT])
     assert Path(path).name == Path(data).name
     assert Path(path).samefile(mounted)
+
+
+def test_writer_service_keeps_its_writes_across_restarts(folder, tmp_path):
+    command = [part.replace("$$", "$") for part in SERVICES["writer"]["command"]]
+    env = {
+        "SEED": folder,
+        "ADADIST_INDEX": tmp_path,
+        "ADADIST_WRITE_KEY": "key",
+        "PATH": f"{SCRIPTS}:{os.defpath}",
+    }
+    for deleted in (1, 0):
+        with start(program=command, env=env) as server, Client(server.url, "key") as client:
+            assert client.delete(Index.open(folder).ids(limit=1)) == deleted
