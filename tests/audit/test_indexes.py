@@ -1,7 +1,7 @@
 """Audits of indexes in this process.
 
-A passing audit here sends at most 200 judged queries at δ = 1e-9, so raises a false alarm less often than
-2e-7. The ensembles have many times the paper's l, at which the singular vector does not reach ε.
+A passing audit here sends at most 400 queries at δ = 1e-9, so raises a false alarm less often than
+4e-7. The ensembles have many times the paper's l, at which the singular vector does not reach ε.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ POINTS = np.random.default_rng(0).standard_normal((300, 12)).astype(np.float32)
 DELTA = 1e-9
 ENSEMBLE = {"method": "ensemble", "epsilon": 0.4, "sketches": 300}
 ON_ANSWERS = {"stored points", "random probes", "paper's attack", "correlation"}
+ON_LISTS = {"search", "radius", "evasion"}
 SINGULAR, FOUR, EIGHT = "top singular vector", "4-bit coding error", "8-bit coding error"
 
 
@@ -37,9 +38,12 @@ def test_a_sound_index_passes_within_its_budget(options, on_files):
     rng = np.random.default_rng(1)
     report = probe(Index.build(POINTS, **options, delta=DELTA, rng=rng), 400, rng=rng)
     assert report.passed, report
-    assert {finding.attack for finding in report.findings} == ON_ANSWERS | on_files
-    assert report.queries == 400 == 2 * sum(finding.queries for finding in report.findings)
-    assert all(finding.compared == finding.queries * len(POINTS) for finding in report.findings)
+    assert {finding.attack for finding in report.findings} == ON_ANSWERS | ON_LISTS | on_files
+    sent = {finding.attack: finding.queries for finding in report.findings}
+    # A radius query and two searches share one query for the truth; every other query has its own.
+    assert report.queries == 400 == 2 * sum(sent.values()) - sent["search"]
+    for finding in report.findings:
+        assert finding.attack in ON_LISTS or finding.compared == finding.queries * len(POINTS)
 
 
 AWKWARD = {
@@ -47,6 +51,9 @@ AWKWARD = {
     "one dimension": POINTS[:20, :1],
     "all equal": np.ones((5, 4)),
     "parallel": POINTS[:1] * np.arange(1, 9, dtype=np.float32)[:, None],
+    "duplicates": np.tile(POINTS[:3], (15, 1)),
+    "near ties": POINTS[:1] + np.spacing(POINTS[:1]) * np.sign(POINTS[:40]),
+    "lattice": np.sign(POINTS[:60, :4]),
     "huge": POINTS[:20] * 1e37,
     "tiny": POINTS[:20] * 1e-40,
     "far from the origin": POINTS[:20] + 1e6,

@@ -28,7 +28,25 @@ def in_one_row(factor):
     return lambda true, epsilon: around(true * np.where((np.arange(20) == 13) & (epsilon > 0), factor, 1))
 
 
-def reply(path, request, lie, least_epsilon, fingerprint):
+def unchanged(value):
+    return value
+
+
+def listed(rows, true):
+    return [{"row": int(row), "id": str(row), "distance": true[row], "metadata": {}} for row in rows]
+
+
+def radius_reply(request, ranking=unchanged, count=unchanged, truncated=unchanged):
+    (true,) = cdist([np.frombuffer(base64.b64decode(request["vector"]), "<f4")], POINTS)
+    inside = [row for row in ranking(true.argsort()) if true[row] <= request["radius"]]
+    return {
+        "neighbors": listed(inside[: request["limit"]], true),
+        "count": count(len(inside)),
+        "truncated": truncated(count(len(inside)) > request["limit"]),
+    }
+
+
+def reply(path, request, lie, least_epsilon, fingerprint, ranking=unchanged, radius=None):
     if path == "/v1/index":
         limits = {"max_batch": 64, "max_k": 20, "max_answer_values": 10**6, "max_body_bytes": 10**6}
         limits |= {"min_epsilon": least_epsilon, "min_delta": 1e-300, "rate_limit": 0}
@@ -37,6 +55,9 @@ def reply(path, request, lie, least_epsilon, fingerprint):
     if path.startswith("/v1/ids"):
         page = {name: int(value) for name, (value,) in parse_qs(urlsplit(path).query).items()}
         return {"ids": [str(page["offset"] + i) for i in range(page["limit"])], "index": "first"}
+    if path == "/v1/radius":
+        head = {"epsilon": request["epsilon"], "delta": 1e-6, "index": fingerprint}
+        return head | radius_reply(request, **radius or {})
     if "ids" in request:
         queries = POINTS[list(map(int, request["ids"]))]
     else:
@@ -44,9 +65,8 @@ def reply(path, request, lie, least_epsilon, fingerprint):
     results = []
     for true in cdist(queries, POINTS):
         if path == "/v1/search/batch":
-            nearest = true.argsort()[: request["k"]].tolist()
-            found = [{"row": row, "id": str(row), "distance": true[row], "metadata": {}} for row in nearest]
-            results.append({"neighbors": found})
+            rows = true.argsort() if request["k"] == len(POINTS) else ranking(true.argsort())
+            results.append({"neighbors": listed(rows[: request["k"]], true)})
             continue
         columns = lie(true, request["epsilon"])
         if request["encoding"] == "base64":
@@ -58,11 +78,11 @@ def reply(path, request, lie, least_epsilon, fingerprint):
 
 
 @contextmanager
-def mock_server(lie, least_epsilon=0, fingerprint="first"):
+def mock_server(lie, least_epsilon=0, fingerprint="first", **lists):
     class Handler(BaseHTTPRequestHandler):
         def answer(self):
             request = json.loads(self.rfile.read(int(self.headers.get("content-length", 0))) or "{}")
-            body = json.dumps(reply(self.path, request, lie, least_epsilon, fingerprint)).encode()
+            body = json.dumps(reply(self.path, request, lie, least_epsilon, fingerprint, **lists)).encode()
             self.send_response(200)
             self.send_header("content-length", str(len(body)))
             self.end_headers()
@@ -101,6 +121,31 @@ def test_a_lie_is_caught_without_the_vectors(lie, status, least_epsilon):
         done = audit(url, "--budget", 400)
     assert done.status == status, done
     assert ("FAILED" if status else "PASSED") in done.out
+
+
+def without_nearest(rows):
+    return rows[1:]
+
+
+@pytest.mark.parametrize("least_epsilon", [0, 0.1])
+@pytest.mark.parametrize(
+    ("lists", "message"),
+    [
+        ({"ranking": without_nearest}, "was left out"),
+        ({"ranking": lambda rows: rows[:5]}, "5 points were listed in place of 10"),
+        ({"ranking": lambda rows: rows.repeat(2)}, "listed twice"),
+        ({"ranking": lambda rows: rows[:10][::-1]}, "nearest first"),
+        ({"radius": {"ranking": lambda rows: rows[rows != 13]}}, "  radius: "),
+        ({"radius": {"count": lambda count: count + 1}}, "  radius: "),
+        ({"radius": {"count": lambda count: max(count - 1, 0)}}, "  radius: "),
+        ({"radius": {"truncated": lambda truncated: not truncated}}, "truncated was"),
+    ],
+)
+def test_a_wrong_list_is_caught_without_the_vectors(lists, message, least_epsilon):
+    with mock_server(honest, least_epsilon, **lists) as url:
+        done = audit(url, "--budget", 400)
+    assert done.status == BROKEN, done
+    assert message in done.out
 
 
 def test_only_the_vectors_show_that_a_server_holds_other_points(tmp_path):

@@ -61,6 +61,8 @@ def test_a_strict_server_is_audited_within_its_limits(tmp_path, monkeypatch):
             patch.setenv("ADADIST_API_KEY", "an-operators-test-key")
             informed = audit(server.url, "--budget", 400, "--vectors", tmp_path / "points.npy")
         assert informed.status == 0, informed
+        assert "\nevasion " in informed.out
+        assert "give --vectors" in blind.out
         assert "SciPy in float64 on the vectors, for 200 points" in informed.out
         assert server.metric("adadist_refusals_total", key="an-operators-test-key") == 0
         keyless = audit(server.url)

@@ -1,7 +1,7 @@
 """Sends queries within a budget and the target's limits, and judges every answer."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,7 @@ class Finding:
 
     Of the answers to its `queries`, `compared` distances had a known true value, and reported / true ran
     from `lowest` to `highest`. `violations` left 1 ± ε or their own interval; `example` describes one.
+    For "search", "radius" and "evasion", `violations` counts wrong answers.
     """
 
     attack: str
@@ -66,18 +67,10 @@ class Examiner:
     def ask(self, attack: str, queries: Array, watched: Array | None = None) -> Array:
         """Judge the answers. Returns the watched rows' values and relative errors (NaN if unknown)."""
         watched = np.empty(0, np.int64) if watched is None else watched
-        sendable = np.nan_to_num(queries).clip(-_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32)
-        if self.metric.cosine:
-            sendable[~sendable.any(axis=1)] = 1
         seen = []
-        for start in range(0, len(sendable), self.batch):
-            batch = sendable[start : start + self.batch]
+        for batch in self.batches(queries):
             answer, truth = self._call_twice(len(batch), q=batch)
-            exact = batch.astype(np.float64)
-            if self.known is not None:
-                truth.narrow(np.s_[:, self.known.rows], *self.known.distances(exact))
-            if self._longest is not None:
-                truth.narrow(..., *triangle_bounds(exact, self._longest, self.metric.p))
+            self._narrow_independently(truth, batch)
             errors = self._judge(attack, answer, truth)
             seen.append([answer.values[:, watched], errors[:, watched]])
         return np.concatenate(seen, axis=1)
@@ -101,6 +94,31 @@ class Examiner:
         values: Array = answer.values[0]
         return values
 
+    def batches(self, queries: Array) -> Iterator[Array]:
+        """The queries as valid float32 vectors, as many at a time as one request may hold."""
+        sendable = np.nan_to_num(queries).clip(-_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32)
+        if self.metric.cosine:
+            sendable[~sendable.any(axis=1)] = 1
+        return (sendable[start : start + self.batch] for start in range(0, len(sendable), self.batch))
+
+    def truth(self, batch: Array) -> Truth:
+        """What the vectors, and the tightest distances that the target gives, say of a batch."""
+        answer = self._distances(len(batch), self.least_epsilon, {"q": batch})
+        truth = Truth(len(batch), self.count)
+        if self.least_epsilon == 0:
+            truth.narrow(..., *self.metric.widened(answer.values, 0.0))
+        else:
+            truth.narrow(..., answer.lower, answer.upper)
+        self._narrow_independently(truth, batch)
+        return truth
+
+    def _narrow_independently(self, truth: Truth, batch: Array) -> None:
+        exact = batch.astype(np.float64)
+        if self.known is not None:
+            truth.narrow(np.s_[:, self.known.rows], *self.known.distances(exact))
+        if self._longest is not None:
+            truth.narrow(..., *triangle_bounds(exact, self._longest, self.metric.p))
+
     def _call_twice(self, size: int, **points: Any) -> tuple[Any, Truth]:
         """The answer to be judged, and what the target says when asked for exact distances."""
         answer, truth = self._distances(size, self.epsilon, points), Truth(size, self.count)
@@ -108,7 +126,7 @@ class Examiner:
             exact = self._distances(size, 0.0, points).values
             truth.narrow(..., exact, exact)
         else:
-            found = self._call(self.target.search, size, k=self.neighbours, epsilon=self.epsilon, **points)
+            found = self.call(self.target.search, size, k=self.neighbours, epsilon=self.epsilon, **points)
             if (
                 found.rows.shape != (size, self.neighbours)
                 or not np.isin(found.rows, range(self.count)).all()
@@ -118,18 +136,22 @@ class Examiner:
         return answer, truth
 
     def _distances(self, size: int, epsilon: float, points: dict[str, Any]) -> Any:
-        answer = self._call(self.target.distances, size, epsilon=epsilon, **points)
+        answer = self.call(self.target.distances, size, epsilon=epsilon, **points)
         if {answer.values.shape, answer.lower.shape, answer.upper.shape} != {(size, self.count)}:
             raise AdadistError(f"an answer did not hold one distance for each of the {self.count} points")
         return answer
 
-    def _call(self, method: Callable[..., Any], size: int, **arguments: Any) -> Any:
+    def call(self, method: Callable[..., Any], size: int, **arguments: Any) -> Any:
+        """Send one request of `size` queries, in keeping with the rate limit."""
         time.sleep(max(0.0, self._next_call - time.monotonic()))
         self._next_call = time.monotonic() + self.pause
         # A batch divides δ, so this holds each query to just what it would get if sent alone.
         answer = method(delta=self.delta * size, **arguments)
         if getattr(answer, "fingerprint", self.fingerprint) != self.fingerprint:
-            raise AdadistError("the server changed its index during the audit; run it again")
+            raise AdadistError(
+                "the server changed its index during the audit, by a write or a reload; "
+                "run it again while nothing writes, or audit a copy of the folder"
+            )
         self.sent += size
         self.progress("probing", self.sent, self.budget)
         return answer

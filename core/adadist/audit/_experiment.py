@@ -92,7 +92,9 @@ def run_experiment(
         return _paper_attack(name, subject, counts, length, rng, stage(f"{name}: paper's attack"))
 
     def others(name: str, subject: Any, vectors: Array | None = None) -> None:
-        reports[name] = probe(subject, budget, vectors=vectors, progress=stage(f"{name}: others"), rng=rng)
+        # The plain sketch has no search, and every subject should get the same number of probes.
+        shown = stage(f"{name}: others")
+        reports[name] = probe(subject, budget, vectors=vectors, neighbors=False, progress=shown, rng=rng)
 
     def ensemble(size: int, copies: int, label: Callable[[int], str]) -> tuple[str, Index]:
         index = Index.build(

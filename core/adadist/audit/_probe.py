@@ -7,6 +7,7 @@ import numpy as np
 
 from adadist.audit._attacks import REACHES, along, correlate, lengths, paper_signs, with_length
 from adadist.audit._examiner import QUERIES_A_PROBE, Examiner, Finding
+from adadist.audit._neighbors import check_evasion, check_lists, divide_budget
 from adadist.audit._stored import hostile_queries
 from adadist.audit._truth import KnownPoints
 from adadist.common import checks
@@ -19,6 +20,8 @@ from adadist.index import Index
 LEAST_BUDGET = 400  # the aimed queries take up to 256 of it
 _STORED_POINTS = 8
 _ROUND = 256
+_NEIGHBOR_SHARE = 1 / 3  # of the budget that the aimed queries leave
+_LIST_REACHES = (0, 1 / 16, 1 / 3, 1)
 _STEP = 0.3  # of the way to the attacked points: short steps keep the error close to linear in them
 
 
@@ -56,16 +59,18 @@ def probe(
     *,
     vectors: Any = None,
     epsilon: float | None = None,
+    neighbors: bool = True,
     progress: Progress | None = None,
     rng: np.random.Generator | None = None,
 ) -> Report:
-    """Attack the distances that an `Index`, or an `adadist_service.Client`, reports.
+    """Attack `distances`, `search` and `radius` of an `Index`, or of an `adadist_service.Client`.
 
     Args:
         budget: the most queries to send, counting those that ask for exact distances.
         vectors: for a server, what its index was built from, in order; or the `Index` itself, which
             adds the attacks that read its files. Without it only the server's own word is at hand.
         epsilon: what to ask for and hold the answers to. By default the index's.
+        neighbors: whether to test `search` and `radius` too, if the target has them.
         progress: called with (stage, done, total).
         rng: chooses the probes. It never reaches the index.
     """
@@ -87,6 +92,9 @@ def probe(
             aimed = hostile_queries(files, aim.length, rng)
             examiner.progress("reading the index", 1, 1)
         reserved = 4 * len(REACHES) + sum(len(queries) for _, queries in aimed)
+        if neighbors and hasattr(target, "search") and hasattr(target, "radius"):
+            spare = budget - examiner.sent - reserved * QUERIES_A_PROBE
+            _test_neighbors(examiner, aim, int(spare * _NEIGHBOR_SHARE), rng)
         probes = (budget - examiner.sent) // QUERIES_A_PROBE - reserved
         for attack, queries in [*_learn(examiner, aim, probes, rng), *aimed]:
             examiner.ask(attack, queries)
@@ -111,6 +119,15 @@ def _aim_blind(examiner: Examiner, rng: np.random.Generator) -> _Aim:
     distances = examiner.survey("random probes", centre)
     rows = np.resize(np.where(distances > 0, distances, np.inf).argsort()[:2], 2)
     return _Aim(rows, centre, centre, 1.0 if cosine else float(distances[rows[0]]) or 1.0)
+
+
+def _test_neighbors(examiner: Examiner, aim: _Aim, budget: int, rng: np.random.Generator) -> None:
+    known, (probes, count) = examiner.known, divide_budget(examiner, budget)
+    centres = aim.centre if known is None else rng.choice(known.vectors, count)
+    steps = with_length(rng.standard_normal((count, len(aim.centre))), aim.length, examiner.metric.p)
+    check_lists(examiner, centres + np.resize(_LIST_REACHES, (count, 1)) * steps, rng)
+    if known is not None:
+        check_evasion(examiner, known, probes, rng)
 
 
 def _learn(examiner: Examiner, aim: _Aim, probes: int, rng: np.random.Generator) -> list[tuple[str, Array]]:

@@ -1,5 +1,6 @@
 """What an audit knows of the true distances, without the engines' help."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,8 +29,9 @@ class Truth:
         self.low[where] = np.maximum(self.low[where], low * (1 - ROUNDING))
         self.high[where] = np.minimum(self.high[where], high * (1 + ROUNDING))
 
-    def settled(self) -> Array:
-        settled: Array = self.high <= self.low * (1 + 1e-4) + _CHORD_ROUNDING**2 * (self.low == 0)
+    def settled(self, where: Any = ...) -> Array:
+        low, high = self.low[where], self.high[where]
+        settled: Array = high <= low * (1 + 1e-4) + _CHORD_ROUNDING**2 * (low == 0)
         return settled
 
 
@@ -48,7 +50,7 @@ class KnownPoints:
         """From an `Index`, or from anything that an index can be built from."""
         rows = rng.choice(count, min(count, max(8, _KNOWN_VALUES // dimension)), replace=False)
         if isinstance(source, Index):
-            blocks: Any = (segment.points.vectors for segment in source._shard_set.segments())
+            blocks = vectors_in_row_order(source)
         else:
             blocks = (block.vectors for block in as_dataset(source).blocks(0, None))
         vectors, seen = np.empty((len(rows), dimension)), 0
@@ -75,6 +77,11 @@ class KnownPoints:
             return (chords - _CHORD_ROUNDING).clip(0) ** 2 / 2, (chords + _CHORD_ROUNDING) ** 2 / 2
         distances = cdist(queries, self.vectors, "minkowski", p=self.metric.p)
         return distances, distances
+
+
+def vectors_in_row_order(index: Index) -> Iterator[Array]:
+    """An index's vectors, in blocks of consecutive rows."""
+    return (segment.points.vectors for segment in index._shard_set.segments())
 
 
 def triangle_bounds(queries: Array, longest: Array, p: float) -> tuple[Array, Array]:

@@ -51,7 +51,8 @@ def audit(
     """Test the error guarantee against adaptive queries.
 
     With no argument, repeats the paper's experiment on a plain sketch and on both engines, and plots it.
-    With DIR or URL, probes that index. Exits with 3 if an answer leaves its bounds.
+    With DIR or URL, probes that index's distances, search and radius, and tries to hide a stored point from
+    search. Exits with 3 if an answer is wrong.
     """
     if target is None:
         if any(option is not None for option in (budget, epsilon, vectors, vector_column, api_key_file)):
@@ -72,10 +73,11 @@ def audit(
             progress = stack.enter_context(_progress_bar())
             report = probe(index, budget, vectors=source, epsilon=epsilon, progress=progress)
         _print_report(report)
+        if source is None and not isinstance(index, adadist.Index):
+            print("The evasion attack needs a stored vector to aim at: give --vectors to run it.")
         if not report.passed and index.method == "ensemble":
-            print(
-                "An ensemble needs enough sketches: rebuild with more (--sketches), or with --method sampled."
-            )
+            print("An ensemble needs enough sketches: rebuild with the default number or more (--sketches),")
+            print("or with --method sampled.")
         if not report.passed and vectors and not isinstance(source, adadist.Index):
             print("Check also that --vectors holds what the index was built from, in the same order.")
         passed = report.passed
@@ -149,7 +151,8 @@ def _print_experiment(experiment: "Experiment") -> None:
     print("\nWhoever holds an ensemble's files can compute its top singular vector. That should give")
     for name, ratio in experiment.predicted.items():
         print(f"  1 + sqrt(d / lm) = {ratio:.3f} for the {name}")
-    print("So it beats few sketches, and now and then even the paper's l: see docs/audit.md.")
+    print("So it beats few sketches, and now and then even the paper's l.")
+    print("The default l is sized to withstand it: see docs/guarantee.md.")
     if experiment.passed:
         print("\nPASSED: both engines withstood the paper's attack, and the sampled engine all the others.")
     else:
@@ -169,9 +172,8 @@ def _print_report(report: "Report") -> None:
     if report.passed:
         print(f"PASSED: no answer left its bounds ({terms}).")
         return
-    print(
-        f"FAILED: {sum(found.violations for found in report.findings):,} distances left their bounds ({terms})."
-    )
+    wrong = sum(found.violations for found in report.findings)
+    print(f"FAILED: {wrong:,} distances or lists of neighbours left their bounds ({terms}).")
     for found in report.findings:
         if found.example:
             print(f"  {found.attack}: {found.example}")
