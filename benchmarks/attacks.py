@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from adadist import Index
+from adadist.adaptive.copies import copies_for_vectors
 from adadist.audit._attacks import correlate, with_length
 from adadist.audit._stored import top_singular_vector
 from adadist.common.arrays import Array
@@ -16,6 +17,8 @@ from adadist.common.arrays import Array
 EPSILON, DELTA = 0.1, 1e-6
 Reporter = Callable[[Array, int], Array]  # the reported distances from some queries to one row
 FAISS_CODES = {"RaBitQ": "RaBitQ", "PQ, 8 bits for 8 dimensions": "PQ{eighth}x8np", "SQ8": "SQ8"}
+# d, l (None for the default), and the share of the repeats that is sent
+SINGULAR_CASES = ((5000, 200, 0.01), (256, 270, 1), (256, 540, 1), (256, 1080, 1), (256, None, 1))
 
 
 def faiss_reporter(factory: str, points: Array, targets: int) -> Reporter:
@@ -41,7 +44,11 @@ def reporters(points: Array, targets: int, rng: np.random.Generator) -> Iterator
     for name, factory in FAISS_CODES.items():
         yield f"FAISS {name}", faiss_reporter(factory, points, targets)
     yield "adadist sampled", own_reporter(Index.build(points))
-    yield "adadist ensemble", own_reporter(Index.build(points[:targets], method="ensemble", rng=rng))
+    in_paper = copies_for_vectors(
+        points.shape[1], 2, EPSILON, DELTA
+    )  # the default needs several times the memory
+    ensemble = Index.build(points[:targets], method="ensemble", sketches=in_paper, rng=rng)
+    yield "adadist ensemble", own_reporter(ensemble)
 
 
 def attack_point(
@@ -76,17 +83,18 @@ def correlation_table(
 
 def singular_table(repeats: int, rng: np.random.Generator) -> None:
     print("| d | l | 1 + √(d/lm) | measured median | answers out of bounds |\n|--:|--:|--:|--:|--:|")
-    for dimension, sketches, share in ((5000, 200, 0.01), (256, 270, 1), (256, 540, 1), (256, 1080, 1)):
+    for dimension, sketches, share in SINGULAR_CASES:
         points = np.outer([-1.0, 0.0, 1.0], np.eye(1, dimension)[0])
         index = Index.build(points, method="ensemble", sketches=sketches, rng=rng)
         batch = np.tile(top_singular_vector(index._shard_set.segments()[0], rng), (200, 1))
         answers = [index.distances(batch, delta=DELTA * 200) for _ in range(-(-int(repeats * share) // 200))]
         values, lower = (np.concatenate([getattr(a, f)[:, 1] for a in answers]) for f in ("values", "lower"))
         wrong = np.count_nonzero((values > 1 + EPSILON) | (lower > 1))
-        predicted = 1 + (dimension / (sketches * index.parameters["rows"])) ** 0.5
-        times = sketches / index.parameters["paper_sketches"]
+        used = index.parameters["sketches"]
+        predicted = 1 + (dimension / (used * index.parameters["rows"])) ** 0.5
+        times = used / index.parameters["paper_sketches"]
         print(
-            f"| {dimension:,} | {sketches:,} ({times:.2g} × the paper's) | {predicted:.3f} "
+            f"| {dimension:,} | {used:,} ({times:.2g} × the paper's) | {predicted:.3f} "
             f"| {np.median(values):.3f} | {wrong:,} of {len(values):,} |",
             flush=True,
         )
