@@ -160,6 +160,7 @@ def test_only_the_vectors_show_that_a_server_holds_other_points(tmp_path):
     ("options", "message"),
     [
         ({"lie": honest, "fingerprint": "second"}, "changed its index"),
+        ({"lie": honest, "ranking": lambda rows: rows[: 9 + rows[0] % 2], "least_epsilon": 0.1}, "malformed"),
         ({"lie": lambda true, epsilon: around(true[1:])}, "one distance for each of the 20 points"),
     ],
 )

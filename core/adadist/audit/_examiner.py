@@ -145,8 +145,15 @@ class Examiner:
         """Send one request of `size` queries, in keeping with the rate limit."""
         time.sleep(max(0.0, self._next_call - time.monotonic()))
         self._next_call = time.monotonic() + self.pause
-        # A batch divides δ, so this holds each query to just what it would get if sent alone.
-        answer = method(delta=self.delta * size, **arguments)
+        try:
+            # A batch divides δ, so this holds each query to just what it would get if sent alone.
+            answer = method(delta=self.delta * size, **arguments)
+        except AdadistError:
+            raise
+        except ValueError as error:  # the client cannot stack lists of unequal length
+            raise AdadistError(
+                f"an answer was malformed, perhaps with a neighbour missing: {error}"
+            ) from error
         if getattr(answer, "fingerprint", self.fingerprint) != self.fingerprint:
             raise AdadistError(
                 "the server changed its index during the audit, by a write or a reload; "
