@@ -7,7 +7,7 @@ A passing audit here sends at most 400 queries at δ = 1e-9, so raises a false a
 import numpy as np
 import pytest
 
-from adadist import Index, InputError
+from adadist import Index, InputError, Writer
 from adadist.audit import probe
 from tests.audit.commands import BROKEN, audit
 
@@ -120,3 +120,14 @@ def test_a_mistake_ends_at_once_in_one_message(arguments, message, tmp_path, mon
     assert done.status == 1
     assert done.err.startswith("error: ")
     assert message in done.err
+
+
+def test_a_written_index_is_audited_on_its_live_points(tmp_path):
+    rng = np.random.default_rng(1)
+    Index.build(POINTS, delta=DELTA, path=tmp_path / "index")
+    with Writer(tmp_path / "index") as writer:
+        writer.delete([str(row) for row in range(0, 300, 3)])
+        writer.upsert(["1", "new"], POINTS[:2] + 1)
+        report = probe(writer.index, 400, rng=rng)
+    assert report.passed, report
+    assert ON_ANSWERS | ON_LISTS <= {finding.attack for finding in report.findings}

@@ -16,6 +16,7 @@ from adadist.readers import as_dataset
 ROUNDING = 1e-9  # between two float64 computations of one distance
 _CHORD_ROUNDING = 1e-14  # scaling to unit length moves a vector by less than this
 _KNOWN_VALUES = 1 << 19
+_BLOCK_ROWS = 1024
 
 
 class Truth:
@@ -80,8 +81,11 @@ class KnownPoints:
 
 
 def vectors_in_row_order(index: Index) -> Iterator[Array]:
-    """An index's vectors, in blocks of consecutive rows."""
-    return (segment.points.vectors for segment in index._shard_set.segments())
+    """An index's live vectors, in blocks of consecutive rows."""
+    for segment in index._shard_set.segments():
+        for start in range(0, segment.live_count, _BLOCK_ROWS):
+            stop = min(start + _BLOCK_ROWS, segment.live_count)
+            yield segment.points.vectors[segment.rows_between(start, stop)]
 
 
 def triangle_bounds(queries: Array, longest: Array, p: float) -> tuple[Array, Array]:
