@@ -1,7 +1,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from adadist.shards import compiling
+
+pytest.register_assert_rewrite("tests.cluster.load", "tests.service.route_checks", "tests.service.wire")
 
 compiling.MOST_PLAIN_WORK = -1  # tests are of the kernels, so they wait for them
 

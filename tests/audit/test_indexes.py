@@ -130,4 +130,4 @@ def test_a_written_index_is_audited_on_its_live_points(tmp_path):
         writer.upsert(["1", "new"], POINTS[:2] + 1)
         report = probe(writer.index, 400, rng=rng)
     assert report.passed, report
-    assert ON_ANSWERS | ON_LISTS <= {finding.attack for finding in report.findings}
+    assert {finding.attack for finding in report.findings} >= ON_ANSWERS | ON_LISTS

@@ -3,10 +3,7 @@ from functools import partial
 import pytest
 
 from adadist_service.cluster import _cluster
-
-pytest.register_assert_rewrite("tests.service.route_checks", "tests.cluster.load")
-
-from tests.service.route_checks import make_data  # noqa: E402
+from tests.service.route_checks import make_data
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 """Workers and schedulers that die, hang and come back."""
 
+import shutil
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -94,7 +95,8 @@ def test_shards_stay_put_when_their_new_home_cannot_load_them(dask, data, tmp_pa
         index = cluster.open(tmp_path)
         leaving.kill()
         wait_until(lambda: len(staying.shards(tmp_path)) == 4 and not cluster.problem(index))
-        data.build(tmp_path, shards=4, force=True)  # deletes the files that the open index maps
+        for shard in tmp_path.glob("shard-*"):
+            shutil.rmtree(shard)
         (newcomer,) = dask.add_workers(1)
         newcomer.await_line("cannot load a shard")
         assert index.search(data.vectors[5]).rows[0] == 5

@@ -5,6 +5,7 @@ import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,7 +120,8 @@ def test_sighup_swaps_under_load_and_frees_the_old_shards(dask, tmp_path):
         new.build(tmp_path, shards=3, force=True)
         server.process.send_signal(signal.SIGHUP)
         assert wait_until(lambda: server.events("reloaded"))[0]["count"] == 350
-        wait_until(lambda: held(dask, tmp_path) == set(tmp_path.glob("shard-*")), "the old shards to go")
+        fresh = {Path(ref.path) for ref in shard_refs(tmp_path)}
+        wait_until(lambda: held(dask, tmp_path) == fresh, "the old shards to go")
     assert load.statuses() == {200}
     wait_until(lambda: not held(dask, tmp_path), "the stopped server's shards to go")
 

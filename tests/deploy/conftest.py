@@ -1,8 +1,6 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.service.route_checks", "tests.service.wire")
-
-from tests.service.route_checks import make_data  # noqa: E402
+from tests.service.route_checks import make_data
 
 
 @pytest.fixture(scope="session")

@@ -3,11 +3,8 @@ import pytest
 
 from adadist import Index
 from tests.servers import serve
-
-pytest.register_assert_rewrite("tests.service.route_checks", "tests.service.wire")
-
-from tests.service.route_checks import DELTA, make_data  # noqa: E402
-from tests.service.wire import connect  # noqa: E402
+from tests.service.route_checks import DELTA, make_data
+from tests.service.wire import connect
 
 
 @pytest.fixture(scope="session")
