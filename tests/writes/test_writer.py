@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import zlib
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 from adadist import BusyError, Index, InputError, StorageError, Writer
+from adadist.common.settings import no_progress
 from adadist.shards import shard_refs, state
 from adadist.storage import ids as id_storage
 from adadist.writer import Replica, upgrade
@@ -396,3 +397,27 @@ def test_threads_write_and_read_whole_batches(tmp_path, monkeypatch):
                     index.radius(VECTORS[0], 1e9, 0).count == len(set(index.ids())) == index.count // 10 * 10
                 )
         assert sorted(writer.index.ids()) == sorted(IDS)
+
+
+@pytest.mark.parametrize("job", ["seal", "merge", "compact"])
+def test_a_rewrite_chosen_before_a_failed_write_repeats_no_point(job, writer, tmp_path, monkeypatch):
+    writer.upsert(IDS[500:], VECTORS[500:])
+    model, original = model_of(writer.index), store.Store.rewrite
+    del model["p0"]
+
+    def late_rewrite(*arguments, **options):
+        with files_limited_to(1), pytest.raises(StorageError):
+            writer.delete(["p0"])
+        writer.delete(["p0"])
+        original(*arguments, **options)
+
+    monkeypatch.setattr(store.Store, "rewrite", late_rewrite)
+    jobs = {
+        "seal": lambda: writer._store.rewrite(writer._store.end_log(), no_progress),
+        "merge": lambda: writer._store.rewrite(writer._store.state.sealed, no_progress),
+        "compact": writer.compact,
+    }
+    with suppress(StorageError):
+        jobs[job]()
+    for index in (writer.index, Index.open(tmp_path)):
+        check_contents(index, model)

@@ -89,6 +89,8 @@ class Store:
         """
         with self.changed:
             state = self.state
+            if any(run not in state.runs for run in runs):  # `recover` has replaced them all
+                raise self._overtaken()
             views = [run.view() for run in runs]
             facts = self._facts(state.tails)
         fixed = isinstance(runs[0], Sealed) and runs[0].entry["fixed"] if runs else False
@@ -142,7 +144,7 @@ class Store:
         """Publish an arrangement, adopt it, and return the files it replaces. Only `shards` make a plain index."""
         with self._publishing:
             if state is not self.state or self._in_doubt:
-                raise StorageError(f"a write to {self.folder} failed while it was being rewritten; try again")
+                raise self._overtaken()
             with self.changed:
                 runs, tails = arrangement()
                 masks = [(run.entry, run.live.copy()) for run in runs]
@@ -196,6 +198,9 @@ class Store:
 
     def _replaced_by(self, manifest: Manifest) -> list[Path]:
         return [self.folder / name for name in names_of(self.state.manifest) - names_of(manifest)]
+
+    def _overtaken(self) -> StorageError:
+        return StorageError(f"a write to {self.folder} failed while it was being rewritten; try again")
 
     def _check_unchanged(self) -> None:
         if read_manifest(self.folder)["generation"] != self.state.manifest["generation"]:
