@@ -16,7 +16,7 @@ import pytest
 
 from adadist import BusyError, Index, InputError, StorageError, Writer
 from adadist.common.settings import no_progress
-from adadist.shards import shard_refs, state
+from adadist.shards import runs, shard_refs, state
 from adadist.storage import ids as id_storage
 from adadist.writer import Replica, upgrade
 from adadist.writes import cleanup, maintenance, policy, store
@@ -419,5 +419,20 @@ def test_a_rewrite_chosen_before_a_failed_write_repeats_no_point(job, writer, tm
     }
     with suppress(StorageError):
         jobs[job]()
+    for index in (writer.index, Index.open(tmp_path)):
+        check_contents(index, model)
+
+
+def test_an_interrupted_write_is_seen_whole(writer, tmp_path, monkeypatch):
+    model, original = model_of(writer.index), runs.Tail.append
+
+    def interrupted(*arguments):
+        monkeypatch.setattr(runs.Tail, "append", original)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(runs.Tail, "append", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        writer.upsert(IDS[:3], -VECTORS[:3])
+    put(model, IDS[:3], -VECTORS[:3])
     for index in (writer.index, Index.open(tmp_path)):
         check_contents(index, model)

@@ -43,10 +43,14 @@ class Store:
         self._publishing = threading.Lock()
         self._log: LogWriter | None = None  # of the last tail, while that takes writes
         self._in_doubt = False  # whether a step failed after it may have reached the disk
+        self._torn = False  # whether the state holds only part of a write, as after Ctrl-C
 
     def snapshot(self) -> ShardSet:
-        with self.changed:
-            return self.state.snapshot()
+        while True:
+            with self.changed:
+                if not self._torn:
+                    return self.state.snapshot()
+            self.recover()
 
     def commit(self, pieces: Sequence[tuple[Sequence[str], Block | None]]) -> None:
         """Log and apply ids to delete, or points to upsert. The caller holds `writing`."""
@@ -58,7 +62,9 @@ class Store:
         with self._step():
             log.append(changes)
             with self.changed:
+                self._torn = True
                 self.state.apply(changes)
+                self._torn = False
                 self.changed.notify_all()
 
     def end_log(self) -> list[Tail]:
@@ -73,11 +79,11 @@ class Store:
     def recover(self) -> None:
         """After a step that failed, take the state from the disk again."""
         with self.writing, self._publishing:
-            if self._in_doubt:
+            if self._in_doubt or self._torn:
                 self.end_log()
                 state = State.open(self.folder, self.state.pool, False, self.state)
                 with self.changed:
-                    self.state = state
+                    self.state, self._torn = state, False
                 self._in_doubt = False
 
     def rewrite(
