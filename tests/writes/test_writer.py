@@ -436,3 +436,18 @@ def test_an_interrupted_write_is_seen_whole(writer, tmp_path, monkeypatch):
     put(model, IDS[:3], -VECTORS[:3])
     for index in (writer.index, Index.open(tmp_path)):
         check_contents(index, model)
+
+
+@pytest.mark.parametrize("intruder", ["writer", "build"])
+def test_a_writer_that_lost_its_lock_acknowledges_nothing_more(intruder, writer, tmp_path):
+    writer.upsert(["first"], VECTORS[:1])
+    (tmp_path / ".lock").unlink()
+    if intruder == "build":
+        build(VECTORS[:2], ids=["first", "second"], path=tmp_path, force=True)
+    else:
+        with Writer(tmp_path) as other:
+            other.upsert(["second"], VECTORS[:1])
+    for _ in range(2):
+        with pytest.raises(StorageError, match="another process"):
+            writer.upsert(["third"], VECTORS[:1])
+    assert Index.open(tmp_path).ids()[-2:] == ["first", "second"]

@@ -27,7 +27,7 @@ from adadist.shards.segment import Segment
 from adadist.shards.shard_set import ShardSet
 from adadist.shards.state import State
 from adadist.storage.log import Change, LogWriter
-from adadist.storage.manifest import Manifest, read_manifest, sealed, shard_folder
+from adadist.storage.manifest import NAME, Manifest, read_manifest, sealed, shard_folder
 from adadist.storage.publish import discard_draft, drafted, names_of, write_manifest, writing_to
 from adadist.writes.cleanup import Cleaner
 
@@ -42,6 +42,7 @@ class Store:
         self.changed = threading.Condition()
         self._publishing = threading.Lock()
         self._log: LogWriter | None = None  # of the last tail, while that takes writes
+        self._stamp = (0, 0, 0)  # of the last manifest that was seen to end with that log
         self._in_doubt = False  # whether a step failed after it may have reached the disk
         self._torn = False  # whether the state holds only part of a write, as after Ctrl-C
 
@@ -54,6 +55,8 @@ class Store:
 
     def commit(self, pieces: Sequence[tuple[Sequence[str], Block | None]]) -> None:
         """Log and apply ids to delete, or points to upsert. The caller holds `writing`."""
+        if self._log:
+            self._check_log_is_last()
         log = self._log or self._begin_log()
         changes, fingerprint = [], self.state.fingerprint
         for ids, points in pieces:
@@ -210,9 +213,21 @@ class Store:
 
     def _check_unchanged(self) -> None:
         if read_manifest(self.folder)["generation"] != self.state.manifest["generation"]:
-            raise StorageError(
-                f"another process has replaced the index in {self.folder}; open the writer again"
-            )
+            raise self._displaced()
+
+    def _check_log_is_last(self) -> None:
+        """Where the lock has failed, a write to an earlier log would be lost, or break the chain of checksums."""
+        with writing_to(self.folder):
+            status = (self.folder / NAME).stat()
+        if (stamp := (status.st_ino, status.st_mtime_ns, status.st_size)) != self._stamp:
+            with self.changed:
+                own = self.state.tails[-1].generation
+            if read_manifest(self.folder).get("logs", [])[-1:] != [own]:
+                raise self._displaced()
+            self._stamp = stamp
+
+    def _displaced(self) -> StorageError:
+        return StorageError(f"another process has replaced the index in {self.folder}; open the writer again")
 
     @contextmanager
     def _step(self) -> Iterator[None]:
