@@ -16,6 +16,7 @@ import pytest
 
 from adadist import BusyError, Index, InputError, StorageError, Writer
 from adadist.common.settings import no_progress
+from adadist.readers import read
 from adadist.shards import runs, shard_refs, state
 from adadist.storage import ids as id_storage
 from adadist.writer import Replica, upgrade
@@ -451,3 +452,22 @@ def test_a_writer_that_lost_its_lock_acknowledges_nothing_more(intruder, writer,
         with pytest.raises(StorageError, match="another process"):
             writer.upsert(["third"], VECTORS[:1])
     assert Index.open(tmp_path).ids()[-2:] == ["first", "second"]
+
+
+@pytest.mark.parametrize("kind", ["frame", "file"])
+def test_a_table_is_upserted_by_column_name_with_its_other_columns(kind, tmp_path):
+    folder, file = tmp_path / "index", tmp_path / "new.csv"
+    build(pd.DataFrame({"age": [1.5, 2.5], "weight": [30.5, 40.5], "label": ["x", "y"]}), path=folder)
+
+    def table(**columns):
+        frame = pd.DataFrame(columns)
+        frame.to_csv(file, index=False)
+        return frame if kind == "frame" else read(file)
+
+    with Writer(folder) as writer:
+        writer.upsert(["a"], table(weight=[7.5], label=["z"], age=[3.5]))
+        writer.upsert(None, table(id=["b"], weight=[7.5], label=["z"], age=[3.5]))
+        for point in writer.index.get(["a", "b"], vectors=True):
+            assert (point.vector.tolist(), point.metadata) == ([3.5, 7.5], {"label": "z"})
+        with pytest.raises(InputError, match="lacks the index's columns"):
+            writer.upsert(["c"], table(weight=[7.5], height=[3.5]))

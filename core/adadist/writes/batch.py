@@ -10,7 +10,9 @@ from adadist.common.dataset import Block, Dataset
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.readers import as_dataset
+from adadist.readers.memory import frame_columns, is_frame
 from adadist.readers.queries import as_queries
+from adadist.readers.schema.column_names import check_positions, matched
 from adadist.storage.field_types import types_of
 
 
@@ -19,11 +21,12 @@ def checked_blocks(
 ) -> list[Block]:
     if _is_empty(ids) and _is_empty(vectors):
         return []
-    if columns is not None and not isinstance(vectors, Dataset):
-        vectors = as_queries(vectors, dimension, columns)
+    if columns is not None:
+        vectors = _with_columns(vectors, ids is not None, dimension, columns)
     dataset = as_dataset(vectors, ids, metadata)
     if dataset.dimension != dimension:
         raise InputError(f"each vector has {dataset.dimension} numbers; this index needs {dimension}")
+    order = _column_order(dataset.columns, columns)
     blocks, rows = [], dict[str, int]()
     for block in dataset.blocks():
         if block.ids is None:
@@ -38,9 +41,28 @@ def checked_blocks(
                 )
         types = {name: sorted(types_of(values)) for name, values in block.metadata.items()}
         blocks.append(
-            replace(block, vectors=np.ascontiguousarray(block.vectors), ids=list(block.ids), types=types)
+            replace(
+                block, vectors=np.ascontiguousarray(block.vectors[:, order]), ids=list(block.ids), types=types
+            )
         )
     return blocks
+
+
+def _with_columns(vectors: Any, has_ids: bool, dimension: int, columns: Sequence[str]) -> Any:
+    """Unlike a query's, a frame's other columns are kept: they are ids and metadata, as in a build."""
+    if is_frame(vectors) and len(names := list(frame_columns(vectors))) != dimension:
+        return as_dataset(
+            vectors, vector_column=matched(columns, names), id_column=False if has_ids else None
+        )
+    return vectors if isinstance(vectors, Dataset) else as_queries(vectors, dimension, columns)
+
+
+def _column_order(names: Sequence[str] | None, columns: Sequence[str] | None) -> list[int] | slice:
+    if names is not None and columns is not None and (spelled := matched(columns, names)):
+        places = {name: place for place, name in enumerate(names)}
+        return [places[name] for name in spelled]
+    check_positions("the input", names, columns)
+    return slice(None)
 
 
 def _is_empty(values: Any) -> bool:
