@@ -207,7 +207,7 @@ class Index:
         """The k nearest points that match `filter`. The i-th is at most 1 + ε times as far as the true i-th."""
         (queries, batch), keep = self._queries(q), min(checks.whole("k", k), self.count)
         request = neighbors.NeighborQuery(
-            queries, keep, None, filters.parse(filter, self._shard_set.fields), self.fields
+            queries, keep, None, filters.parse(filter, self._shard_set), self.fields
         )
         return neighbors.search(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 
@@ -229,7 +229,7 @@ class Index:
         (queries, batch), radius = self._queries(q), checks.number("radius", radius)
         keep = self.count if limit is None else min(checks.whole("limit", limit, 0), self.count)
         request = neighbors.NeighborQuery(
-            queries, keep, radius, filters.parse(filter, self._shard_set.fields), self.fields
+            queries, keep, radius, filters.parse(filter, self._shard_set), self.fields
         )
         return neighbors.within(self._shard_set, request, batch, self._accuracy(epsilon, delta, rng))
 

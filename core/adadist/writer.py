@@ -129,7 +129,7 @@ class Writer:
             if wanted is None:
                 # The ids are logged, never the filter: replayed later, it could match other points.
                 shard_set = self._store.snapshot()
-                found = lookup.matching_ids(shard_set, filters.parse(filter, shard_set.fields))
+                found = lookup.matching_ids(shard_set, filters.parse(filter, shard_set))
             else:
                 with self._store.changed:
                     found = self._store.state.live_ids(wanted)

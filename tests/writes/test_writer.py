@@ -471,3 +471,24 @@ def test_a_table_is_upserted_by_column_name_with_its_other_columns(kind, tmp_pat
             assert (point.vector.tolist(), point.metadata) == ([3.5, 7.5], {"label": "z"})
         with pytest.raises(InputError, match="lacks the index's columns"):
             writer.upsert(["c"], table(weight=[7.5], height=[3.5]))
+
+
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize(
+    ("kept", "deleted", "rule", "expected"),
+    [
+        (["01/02/2024", "01/20/2024"], "20/01/2024", {"lt": "2024-01-15"}, ["p0"]),
+        (["2024-03-05", "5 March 2024"], "soon", {"gte": "2024-03", "lt": "2024-04"}, ["p0", "p1"]),
+    ],
+)
+def test_a_deleted_value_no_longer_decides_how_dates_are_read(
+    kept, deleted, rule, expected, listed, tmp_path
+):
+    with Writer.create(tmp_path, 40) as writer:
+        writer.upsert(IDS[:3], VECTORS[:3], {"day": [[it] if listed else it for it in (*kept, deleted)]})
+        writer.delete(["p2"])
+        before = writer.index
+        assert writer.delete(filter={"day": rule}) == len(expected)
+    before.save(tmp_path / "fresh")
+    for index in (before, Index.open(tmp_path / "fresh")):
+        assert sorted(index.search(VECTORS[0], filter={"day": rule}).ids) == expected

@@ -12,6 +12,7 @@ from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.queries.operands import Date, Operands, scalar
 from adadist.shards.segment import Segment
+from adadist.shards.shard_set import ShardSet
 from adadist.storage.columns import TEXT, Column, as_number, clock_and_offset, encode
 
 Condition = tuple[str, str, Any]  # field, operator, operand
@@ -34,7 +35,7 @@ def known_field(name: object, fields: Collection[str]) -> str:
     raise InputError(f"this index has no metadata field {shown(name)}; its fields: {known}")
 
 
-def parse(spec: object, fields: Mapping[str, Mapping[str, Any]]) -> list[Condition]:
+def parse(spec: object, shard_set: ShardSet) -> list[Condition]:
     """Check a filter, and convert its operands by the facts of each field."""
     if spec is None:
         return []
@@ -42,11 +43,11 @@ def parse(spec: object, fields: Mapping[str, Mapping[str, Any]]) -> list[Conditi
         raise InputError('filter must map fields to conditions, such as {"label": 3}')
     conditions: list[Condition] = []
     for name, rule in spec.items():
-        field = known_field(name, fields)
+        field = known_field(name, shard_set.fields)
         rules = rule if isinstance(rule, Mapping) else {"in": [rule]}
         if not rules:
             raise InputError(f"the filter on {shown(field)} has no condition")
-        operands = Operands(field, fields[field])
+        operands = Operands(field, shard_set.filter_facts(field))
         bounds = []
         for key, operand in rules.items():
             if key in ("in", "not_in", "ne"):

@@ -22,6 +22,7 @@ from adadist.kernels import text, weights
 from adadist.kernels.exact import Points, exact_distances, last_reduced_within
 from adadist.shards import compiling
 from adadist.storage.columns import Column, merged_facts
+from adadist.storage.field_types import TEXT_TYPES
 from adadist.storage.ids import IdColumn
 from adadist.storage.manifest import Manifest
 
@@ -132,6 +133,15 @@ class Segment:
         if field in self.fields and self.live is not None:
             return self.fields[field].facts(self.live)
         return merged_facts([entry for entry in self.manifest["fields"] if entry["name"] == field])
+
+    def live_text_types(self, field: str) -> set[str]:
+        if field in self.fields and self.live is not None:
+            return {
+                name
+                for name, rows in self.fields[field].rows_by_text_type.items()
+                if (rows & self.live).any()
+            }
+        return set(TEXT_TYPES.intersection(self.live_facts(field)["types"]))
 
     def is_compiled(self, queries: int = 0) -> bool:
         """Whether the kernels are there for so many queries. If not, they are being compiled."""

@@ -15,6 +15,7 @@ from adadist.common.thread_pool import ThreadPool
 from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment
 from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.storage.columns import merged_facts
+from adadist.storage.field_types import TEXT_TYPES
 from adadist.storage.manifest import Manifest
 
 T = TypeVar("T")
@@ -72,6 +73,15 @@ class ShardSet:
             if self.is_snapshot
             else self.fields[field]
         )
+
+    def filter_facts(self, field: str) -> Manifest:
+        """A field's facts for a filter. Its mix of text types says how dates are read, so only live points count."""
+        facts: Manifest = self.fields[field]
+        types = set(facts.get("types", ()))
+        if not self.is_snapshot or len(types & TEXT_TYPES) < 2:
+            return facts
+        live = (own.live_text_types(field) for own in self.segments())
+        return {**facts, "types": sorted((types - TEXT_TYPES).union(*live))}
 
     def segments(self) -> list[Segment]:
         """The shards, which must be in this process."""

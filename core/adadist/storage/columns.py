@@ -3,6 +3,7 @@
 import json
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.common.dates import parse_date
+from adadist.common.dates import parse_date, text_type
 from adadist.common.errors import InputError
 from adadist.kernels.text import compare
 from adadist.storage.field_types import elements, types_of
@@ -148,6 +149,20 @@ class Column:
         if not writer.count:
             return None
         return Column({name: sink.array(name) for name in sink.entries()}, "elements"), np.concatenate(owners)
+
+    @cached_property
+    def rows_by_text_type(self) -> dict[str, Array]:
+        """For each `text_type`, marks the rows that hold such text, alone or in a list."""
+        marks = defaultdict[str, Array](lambda: np.zeros(len(self.hashes), np.bool_))
+        for rows, texts in self._items(TEXT):
+            types = {text: text_type(text) for text in set(texts)}
+            for row, text in zip(rows.tolist(), texts, strict=True):
+                marks[types[text]][row] = True
+        if self.list_elements is not None:
+            items, owners = self.list_elements
+            for name, own in items.rows_by_text_type.items():
+                marks[name][owners[own]] = True
+        return dict(marks)
 
     def dates(self, day_first: bool) -> tuple[Array, Array]:
         """Each row's `clock_and_offset`, with NaT where it holds no date. Parsed on first use."""

@@ -8,6 +8,8 @@ from adadist.common.input_warnings import warn
 from adadist.common.messages import shown
 from adadist.common.values import NarrowFloat
 
+TEXT_TYPES = frozenset({"text", "date", "date-day-first", "date-month-first", "date-ambiguous"})
+
 
 def value_type(value: Any) -> str:
     if isinstance(value, str):
