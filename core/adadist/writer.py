@@ -19,7 +19,7 @@ from adadist.shards.state import State, lineage_of
 from adadist.storage.lock import locked
 from adadist.storage.manifest import VERSION, is_written, read_manifest
 from adadist.storage.publish import new_generation, new_lineage, writing_to
-from adadist.writes.batch import checked_blocks
+from adadist.writes.batch import check_new_fields, checked_blocks
 from adadist.writes.maintenance import Maintenance
 from adadist.writes.store import Store
 
@@ -115,6 +115,7 @@ class Writer:
             state.metric.cosine,
         )
         with self._turn():
+            check_new_fields(blocks, self._store.state.fields)
             if blocks:
                 self._store.commit([(block.ids or (), block) for block in blocks])
 

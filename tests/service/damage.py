@@ -4,7 +4,8 @@ import json
 
 
 def _largest_file(folder):
-    return max(folder.glob("*.bin"), key=lambda path: path.stat().st_size)
+    generation = json.loads((folder / "manifest.json").read_text())["generation"]
+    return max(folder.glob(f"*.{generation}.bin"), key=lambda path: path.stat().st_size)
 
 
 def _replace(path, content):

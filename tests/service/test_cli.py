@@ -43,7 +43,21 @@ def assert_refused(status, out, err, *words):
 def test_version_and_commands(cli):
     assert cli("--version") == (0, f"adadist {adadist.__version__}\n", "")
     listed = re.findall(r"^  (\w+) ", cli("--help")[1].partition("Commands:")[2], re.MULTILINE)
-    assert listed == ["demo", "plan", "build", "serve", "query", "info", "verify", "audit"]
+    assert listed == [
+        "demo",
+        "plan",
+        "build",
+        "serve",
+        "query",
+        "add",
+        "delete",
+        "compact",
+        "backup",
+        "upgrade",
+        "info",
+        "verify",
+        "audit",
+    ]
 
 
 def test_every_server_option_is_a_variable_and_is_documented(cli):

@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.servers import serve, wait_until
-from tests.service.wire import Socket, assert_problem, connect, head
+from tests.service.wire import Socket, assert_problem, connect, head, pop_examples
 
 KEY, OTHER_KEY, FILE_KEY = "first-secret", "second-secret", "third-secret"
 LIMITS = {
@@ -18,6 +18,8 @@ LIMITS = {
     "max_answer_values": 2000,
     "min_epsilon": 0.05,
     "min_delta": 1e-12,
+    "max_points": 40,
+    "max_point_bytes": 500,
     "rate_limit": 0,
 }
 
@@ -74,10 +76,11 @@ def test_all_but_probes_and_docs_need_a_key(strict):
 def test_the_open_docs_of_a_private_index_run_but_show_no_id(client):
     document = client.get("/openapi.json")
     assert "p0000" not in document.text
-    for path, operations in document.json()["paths"].items():
-        if "post" in operations:
-            (example,) = operations["post"]["requestBody"]["content"]["application/json"]["examples"].values()
-            assert client.post(path, json=example["value"]).status_code == 200
+    examples = pop_examples(document.json(), "queries")
+    assert len(examples) == 8
+    for path, by_name in examples.items():
+        (example,) = by_name.values()
+        assert client.post(path, json=example["value"]).status_code == 200
 
 
 def test_limits_are_shown(client):

@@ -9,16 +9,9 @@ from adadist_service._server.api import openapi, routes
 from adadist_service._server.api.examples import ExampleValues
 from adadist_service._server.api.openapi import document
 from tests.servers import environment
+from tests.service.wire import pop_examples
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "openapi.json"
-
-
-def pop_examples(spec):
-    return {
-        path: operations["post"]["requestBody"]["content"]["application/json"].pop("examples", {})
-        for path, operations in spec["paths"].items()
-        if "post" in operations
-    }
 
 
 def test_the_committed_document_is_the_one_served(http):
@@ -32,7 +25,7 @@ def test_the_committed_document_is_the_one_served(http):
 
 
 def test_every_example_runs_as_it_stands(http):
-    examples = pop_examples(http.get("/openapi.json").json())
+    examples = pop_examples(http.get("/openapi.json").json(), "queries")
     assert len(examples) == 8
     for path, by_name in examples.items():
         assert by_name.keys() == {"id", "vector"}

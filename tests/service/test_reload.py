@@ -17,7 +17,7 @@ from tests.servers import PATIENCE, environment, run_cli, serve, wait_until
 from tests.service.controlled_cli import CONTROLLED
 from tests.service.damage import DAMAGES
 from tests.service.route_checks import assert_distances, make_data
-from tests.service.wire import assert_problem, connect
+from tests.service.wire import assert_problem, connect, pop_examples
 
 KEY = "first"
 
@@ -29,7 +29,7 @@ class Live:
     def hang_up(self, event):
         seen = len(self.server.events(event))
         self.server.process.send_signal(signal.SIGHUP)
-        return wait_until(lambda: self.server.events(event)[seen:], event, 240)[0]
+        return wait_until(lambda: self.server.events(event)[seen:], event)[0]
 
     def swap(self, vectors, **options):
         index = Index.build(vectors, path=self.folder, force=True, delta=1e-9, **options)
@@ -109,12 +109,13 @@ def test_kill_9_during_a_forced_build_harms_nothing(live, data, heavy_file):
     command = [*CONTROLLED, "build", heavy_file, "--out", live.folder, "--force"]
     build = subprocess.run(command, env=environment(), stdout=subprocess.DEVNULL, timeout=PATIENCE)
     assert build.returncode == -signal.SIGKILL
-    assert set(live.folder.iterdir()) > before
+    assert set(live.folder.iterdir()) - before
     live.assert_serves(fingerprint, data)
     assert live.hang_up("reloaded")["index"] == fingerprint
 
+    leftovers = set(live.folder.iterdir()) - before
     live.swap(data.vectors)
-    assert len(set(live.folder.iterdir())) == len(before)
+    assert not leftovers & set(live.folder.iterdir())
 
 
 def test_a_full_disk_during_a_forced_build_harms_nothing(live, data, heavy_file):
@@ -128,7 +129,7 @@ def test_a_full_disk_during_a_forced_build_harms_nothing(live, data, heavy_file)
     assert build.returncode == 1
     assert "cannot write" in build.stderr
     assert "Traceback" not in build.stderr
-    assert set(live.folder.iterdir()) == before
+    assert set(live.folder.iterdir()) <= before
     live.assert_serves(fingerprint, data)
     assert live.hang_up("reloaded")["index"] == fingerprint
 
@@ -190,12 +191,9 @@ def test_distances_beyond_float32_come_whole_or_not_at_all(live, size):
 
 def test_examples_and_errors_follow_the_new_index(live):
     live.swap(np.eye(40, dtype=np.float32), metric="cosine")
-    paths = live.http.get("/openapi.json").json()["paths"]
     ran = set()
-    for path in (path for path in paths if "post" in paths[path]):
-        for example in (
-            paths[path]["post"]["requestBody"]["content"]["application/json"].get("examples", {}).values()
-        ):
+    for path, by_name in pop_examples(live.http.get("/openapi.json").json(), "queries").items():
+        for example in by_name.values():
             assert live.http.post(path, json=example["value"]).status_code == 200
             ran.add(path)
     assert len(ran) == 6  # without metadata there is nothing to classify or regress

@@ -13,7 +13,7 @@ import pytest
 from adadist import Index, InputError, Point, Writer
 from adadist_service import Client, ServiceError
 from tests.servers import run_cli, serve, wait_until
-from tests.service.wire import assert_problem, connect
+from tests.service.wire import assert_problem, connect, pop_examples
 
 READ, WRITE = "query-secret", "write-secret"
 WRITABLE = {"ADADIST_WRITE_KEY": WRITE}
@@ -90,6 +90,15 @@ def test_each_write_is_seen_by_the_next_query(live):
     assert live.server.metric("adadist_points_written_total", WRITE, operation="upsert") >= 64
 
 
+def test_the_examples_of_the_point_routes_run(live):
+    examples = pop_examples(live.http.get("/openapi.json").json(), "points")
+    assert len(examples) == 3
+    for path, by_name in examples.items():
+        (example,) = by_name.values()
+        method = "PUT" if path == "/v1/points" else "POST"
+        assert live.http.request(method, path, json=example["value"]).status_code == 200
+
+
 def test_awkward_points_survive_in_either_encoding(live):
     metadata = {"vector": [1, {"vector": "]}"}], "text": '"\\\n\ud800', "big": 2**64 - 1}
     points = [
@@ -110,6 +119,7 @@ def test_awkward_points_survive_in_either_encoding(live):
         ('{"id": "b", "vector": [1, 2]}', 422, "points[1].vector has 2 numbers"),
         ('{"id": "b", "vector": [1, NaN, 2]}', 400, "points[1].vector[1]"),
         ('{"id": "b", "vector": [1, 2, 3], "vector": [1, 2, 3]}', 422, "given twice"),
+        ('{"id": "", "vector": [1, 2, 3]}', 422, "empty"),
         ('{"id": "b"}', 422, "points[1]: vector"),
         ('{"id": 3, "vector": [1, 2, 3]}', 422, "points[1]: id"),
         ('{"id": "b", "vector": [1, 2, 3], "payload": {}}', 422, "unknown field 'payload'"),

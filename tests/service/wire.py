@@ -75,3 +75,13 @@ class Socket(socket.socket):
             while piece := self.recv(1 << 20):
                 received += piece
         return bytes(received)
+
+
+def pop_examples(spec, tag=None):
+    """Takes the request examples out of an OpenAPI document. Returns them by path, or those with one tag."""
+    return {
+        path: operation["requestBody"]["content"]["application/json"].pop("examples", {})
+        for path, operations in spec["paths"].items()
+        for operation in operations.values()
+        if "requestBody" in operation and tag in (None, *operation["tags"])
+    }

@@ -492,3 +492,13 @@ def test_a_deleted_value_no_longer_decides_how_dates_are_read(
     before.save(tmp_path / "fresh")
     for index in (before, Index.open(tmp_path / "fresh")):
         assert sorted(index.search(VECTORS[0], filter={"day": rule}).ids) == expected
+
+
+def test_writes_cannot_add_fields_without_bound(tmp_path):
+    with Writer.create(tmp_path, 2) as writer:
+        writer.upsert(["a"], [[0, 1]], [{f"field{number}": 1 for number in range(256)}])
+        with pytest.raises(InputError, match="257 metadata fields"):
+            writer.upsert(["b"], [[1, 1]], [{"field0": 2, "another": 1}])
+        writer.upsert(["c"], [[1, 1]], [{"field0": 3}])
+        assert writer.index.ids() == ["a", "c"]
+        assert len(writer.index.fields) == 256

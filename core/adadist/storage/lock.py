@@ -27,7 +27,9 @@ def locked(folder: Path) -> Iterator[None]:
             lock = filelock.SoftFileLock(folder / f"{LOCK_NAME}-marker", thread_local=False)
             lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise StorageError(f"another build or writer has {folder} open; wait for it to end") from None
+        # A marker file, unlike a lock, can outlive its process.
+        stale = f", or delete {lock.lock_file} if it has" * isinstance(lock, filelock.SoftFileLock)
+        raise StorageError(f"another build or writer has {folder} open; wait for it to end{stale}") from None
     try:
         yield
     finally:

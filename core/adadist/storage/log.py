@@ -100,6 +100,8 @@ def read_log(folder: Path, generation: str, skip: int, before: str) -> list[Chan
     try:
         rows = _rows(path, journal, skip)
     except (sqlite3.Error, OSError) as error:
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            raise StorageError(f"another process has kept {path} locked; try again") from None
         cause = f"cannot read {path}: {error}" if path.exists() else f"{path} is missing"
         raise StorageError(f"{cause}; it holds recent writes, so restore the index from a backup") from None
     changes = []

@@ -1,6 +1,6 @@
 """Checks the points of an upsert in full, before anything is written."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from adadist.readers.memory import frame_columns, is_frame
 from adadist.readers.queries import as_queries
 from adadist.readers.schema.column_names import check_positions, matched
 from adadist.storage.field_types import types_of
+
+MOST_FIELDS = 256
 
 
 def checked_blocks(
@@ -67,3 +69,13 @@ def _column_order(names: Sequence[str] | None, columns: Sequence[str] | None) ->
 
 def _is_empty(values: Any) -> bool:
     return isinstance(values, list | tuple | np.ndarray) and np.shape(values[:1])[:1] == (0,)
+
+
+def check_new_fields(blocks: list[Block], known: Collection[str]) -> None:
+    """A field takes room in every row and is never dropped, so one point must not be able to add thousands."""
+    new = {name for block in blocks for name in block.metadata if name not in known}
+    if new and len(known) + len(new) > MOST_FIELDS:
+        raise InputError(
+            f"these points would bring the index to {len(known) + len(new):,} metadata fields, and writes "
+            f"may bring it to {MOST_FIELDS}; put rare keys inside one field, as an object"
+        )

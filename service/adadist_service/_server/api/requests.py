@@ -129,7 +129,8 @@ class DensityRequest(SingleRequest):
 
 
 class NewPoint(Request):
-    id: str = Field(min_length=1, description="A stored point with this id is replaced.")
+    # The writer refuses an empty id. With `min_length`, pydantic would refuse lone surrogates too.
+    id: str = Field(description="A stored point with this id is replaced.")
     vector: Vector = Field(description="Numbers, or base64 of little-endian float32.")
     metadata: dict[str, Any] | None = None
 
