@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo install test test-oldest mutants lint bench loadtest
+.PHONY: demo install test test-page test-oldest mutants lint bench loadtest
 
 demo: install
 	$(BIN)/adadist demo
@@ -12,6 +12,10 @@ install: $(VENV)/.with-formats
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Needs Chromium on the PATH.
+test-page: $(VENV)/.with-page-test
+	$(BIN)/pytest -q tests/page $(ARGS)
 
 # With a kernel cache of its own: two versions of Numba would overwrite each other's.
 # Old libraries call what their newer dependencies deprecate, which is no fault here.

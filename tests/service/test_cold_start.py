@@ -15,6 +15,7 @@ def test_it_answers_while_compiling_and_leaves_no_process(data, folder, tmp_path
         nearest = np.argsort(data.truth(data.queries[0]))[:3].tolist()
         assert [neighbor["row"] for neighbor in answer["neighbors"]] == nearest
         assert answer["work"]["bytes_read"] == answer["work"]["exact_bytes"] == data.vectors.size * 4
+        assert answer["work"]["compiling"]
         (notice,) = wait_until(lambda: server.events("message"), "the notice")
         assert "compiling kernels" in notice["message"]
         compilers = wait_until(psutil.Process(server.process.pid).children, "the compiler")

@@ -19,6 +19,7 @@ from adadist_service._server.api.routes import add_routes
 from adadist_service._server.http.exchange import Exchange
 from adadist_service._server.http.middleware import STATIC_PATH, RequestMiddleware
 from adadist_service._server.http.proxy import ForwardedForMiddleware, RootPathMiddleware
+from adadist_service._server.page.routes import add_page
 from adadist_service._server.problems import Problem
 from adadist_service._server.runtime.scheduler import Steps
 from adadist_service._server.service import Service
@@ -42,6 +43,7 @@ def create_app(service: Service) -> FastAPI:
     app.router.routes[:] = [r for r in app.routes if getattr(r, "path", None) != app.openapi_url]
     app.add_route("/openapi.json", _LiveDocument(service).respond, include_in_schema=False)
     add_routes(app.router)
+    add_page(app.router)
     _add_middleware(app, service)
     return app
 

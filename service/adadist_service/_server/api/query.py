@@ -41,6 +41,7 @@ class Cost:
     bytes_read: int = 0
     scans: float = 0  # the coordinates read, in exact scans
     points_refined: int = 0
+    compiling: bool = False
 
 
 @dataclass
@@ -99,12 +100,15 @@ class Query(Generic[R]):
                 "exact_bytes": exact_bytes,
                 "share_read": self.cost.scans / len(self.vectors),
                 "points_refined": self.cost.points_refined,
+                "compiling": self.cost.compiling,
             }
             self.out.write(b',"work":' + dumps(work))
         self.out.write(b"}")
 
     def ask(self, call: Callable[[], Result], queries: int = 1) -> Result:
         """Call the index, and record the warnings and the cost."""
+        if self.request.work and not self.index.warm(wait=False):
+            self.cost.compiling = True
         began = time.perf_counter()
         with collect_warnings(self.warnings):
             result = call()

@@ -14,6 +14,9 @@ class Work(BaseModel):
     exact_bytes: int = Field(description="The bytes that an exact scan reads.")
     share_read: float = Field(description="The coordinates read, over those that an exact scan reads.")
     points_refined: int = Field(description="Distances computed exactly.")
+    compiling: bool = Field(
+        description="Whether the kernels were still being compiled: the cost is not typical."
+    )
 
 
 class Answer(BaseModel):
