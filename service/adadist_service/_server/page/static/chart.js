@@ -12,6 +12,8 @@ const compact = new Intl.NumberFormat("en-US", { notation: "compact" });
 
 const line = (corners) => corners.map((corner) => corner.map((value) => value.toFixed(1))).join(" ");
 
+const steps = (counts, edge, y) => counts.flatMap((count, bin) => [bin, bin + 1].map((i) => [edge(i), y.at(count)]));
+
 const band = (upper, lower) => shape("polygon", { class: "band", points: line([...upper, ...lower.reverse()]) });
 
 function countAxis(caption, y, top, width) {
@@ -25,21 +27,21 @@ function countAxis(caption, y, top, width) {
 }
 
 function binPanel({ estimate, least, most }, edge, y) {
-  const steps = (counts) => counts.flatMap((count, bin) => [bin, bin + 1].map((i) => [edge(i), y.at(count)]));
-  const bar = (count, bin) => `M${edge(bin) + 0.5},${y.at(0)}V${y.at(count)}H${edge(bin + 1) - 0.5}V${y.at(0)}z`;
+  const gap = edge(1) - edge(0) > 5 ? 0.5 : 0;
+  const bar = (count, bin) => `M${edge(bin) + gap},${y.at(0)}V${y.at(count)}H${edge(bin + 1) - gap}V${y.at(0)}z`;
   return [
-    band(steps(most), steps(least)),
+    band(steps(most, edge, y), steps(least, edge, y)),
     shape("path", { class: "bars", d: estimate.map(bar).join("") }),
-    shape("polyline", { class: "least", points: line(steps(least)) }), // the bars cover the band's lower edge
+    shape("path", { class: "least", d: least.map(bar).join("") }),
   ];
 }
 
 function withinPanel({ estimate, least, most }, edge, y) {
-  const corners = (counts) => counts.map((count, i) => [edge(i), y.at(count)]);
-  // Between two edges the count is only known to lie between theirs, so the band steps outward.
-  const upper = most.slice(1).flatMap((count, bin) => [bin, bin + 1].map((i) => [edge(i), y.at(count)]));
-  const lower = least.slice(0, -1).flatMap((count, bin) => [bin, bin + 1].map((i) => [edge(i), y.at(count)]));
-  return [band(upper, lower), shape("polyline", { class: "curve", points: line(corners(estimate)) })];
+  return [
+    // Between two edges the count is only known to lie between theirs, so the band steps outward.
+    band(steps(most.slice(1), edge, y), steps(least.slice(0, -1), edge, y)),
+    shape("polyline", { class: "curve", points: line(estimate.map((count, i) => [edge(i), y.at(count)])) }),
+  ];
 }
 
 /** Returns `x` (distance to pixel), its inverse `distanceAt`, and `shade`, which tints up to a pixel. */
@@ -56,17 +58,17 @@ export function drawChart(svg, { from, to, bins, within }, { log, marks, metric 
   const marked = new Set(marks.filter((mark) => mark >= from && mark <= to).map((mark) => Math.round(x(mark))));
   const centred = (at, y, text) => shape("text", { x: at, y, "text-anchor": "middle" }, text);
   svg.replaceChildren(
+    inside,
     ...countAxis("Points in each bin", binY, CAPTION, width),
     ...countAxis("Points within the distance", withinY, second, width),
     ...binPanel(bins, edge, binY),
     ...withinPanel(within, edge, withinY),
-    inside,
     ...[middle, bottom].map((y) => shape("line", { class: "grid", x1: LEFT, x2: width - RIGHT, y1: y, y2: y })),
     ...[...marked].map((at) => shape("line", { class: "neighbour", x1: at, x2: at, y1: middle + 2, y2: middle + 10 })),
     ...ticks(from, to, Math.max(2, width / 90))
       .filter((tick) => x(tick) < width - 18)
       .map((tick) => centred(x(tick), bottom + 16, decimal(tick))),
-    centred((LEFT + width - RIGHT) / 2, height - 4, `${metric} distance`),
+    centred((LEFT + width - RIGHT) / 2, height - 4, `Distance (${metric})`),
   );
   return {
     x,

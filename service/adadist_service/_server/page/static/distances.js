@@ -53,13 +53,13 @@ function moveTo(value) {
   setRadius(Number(field.value));
 }
 
-function summary({ epsilon, delta }, { from, to, left, right }, filtered) {
+function summary({ epsilon, delta }, { to, left, right }, filtered) {
   return [
     epsilon > 0
       ? `Each estimate is within ${percent(epsilon)} of its distance, except with probability ${decimal(delta)} for the whole answer.`
       : "The distances are exact.",
-    left && `Off the axis: ${points(left)} at ${from > 0 ? `less than ${decimal(from, 3)}` : "0"}.`,
-    right && `Off the axis: ${points(right)} beyond ${decimal(to, 3)}.`,
+    left && `In no bin: ${points(left)} at distance 0.`,
+    right && `In no bin: ${points(right)} beyond ${decimal(to, 3)}.`,
     filtered && "The filter does not apply here: all points are counted.",
   ].filter(Boolean).join(" ");
 }

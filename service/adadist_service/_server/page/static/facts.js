@@ -1,7 +1,7 @@
 // The index's facts, at the top of the page.
 
 import { byId, entry } from "./dom.js";
-import { decimal, shortened, whole } from "./format.js";
+import { decimal, whole } from "./format.js";
 
 export function showFacts(facts) {
   const shown = {
@@ -14,7 +14,7 @@ export function showFacts(facts) {
     "Failure chance δ": decimal(facts.delta),
     Shards: whole(facts.shards),
     Writes: facts.writable ? "allowed" : "off",
-    Fingerprint: shortened(facts.index, 16),
+    Fingerprint: facts.index.slice(0, 12),
   };
   byId("facts").replaceChildren(...Object.entries(shown).map(([name, value]) => entry(name, value)));
 }

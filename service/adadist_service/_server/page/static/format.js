@@ -15,7 +15,7 @@ export const percent = (share) => `${decimal(100 * share, 3)}%`;
 export function bytes(count) {
   const units = ["bytes", "kB", "MB", "GB", "TB"];
   const power = Math.min(units.length - 1, Math.floor(Math.log10(Math.max(1, count)) / 3));
-  return `${decimal(count / 1000 ** power, 3)} ${units[power]}`;
+  return `${decimal(count / 1000 ** power, 3)}\u00a0${units[power]}`;
 }
 
 export function shortened(text, most) {

@@ -2,7 +2,7 @@
 
 import { showCost } from "./cost.js";
 import { byId, element } from "./dom.js";
-import { decimal, percent, shortened, whole } from "./format.js";
+import { percent, shortened, whole } from "./format.js";
 import { metadataCell } from "./metadata.js";
 
 const ROWS_AT_ONCE = 100;
@@ -14,7 +14,7 @@ let onChoose = null;
 
 function row({ id, distance, metadata }, rank) {
   const button = element("button", { type: "button", class: "link", title: "Query this point" }, shortened(id, LONGEST_ID));
-  const cells = [whole(rank), button, decimal(distance)].map((content) => element("td", {}, content));
+  const cells = [whole(rank), button, distance ? distance.toPrecision(6) : "0"].map((content) => element("td", {}, content));
   const line = element("tr", {}, ...cells, metadataCell(metadata));
   line.addEventListener("click", ({ target }) => {
     const otherUse = target.closest("button, pre") || !getSelection().isCollapsed;
