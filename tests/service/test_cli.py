@@ -148,17 +148,15 @@ def test_only_a_wide_bind_without_a_key_is_warned_of(server):
     assert not any(exposed(host, keyed=True) for host in hosts)
 
 
-def test_the_demo_prints_a_query_that_works_samples_and_cleans_up(tmp_path):
+def test_the_demo_prints_its_page_and_a_query_that_works_and_cleans_up(tmp_path):
     with start("demo", env={"TMPDIR": tmp_path}) as demo, connect(demo) as http:
         _, url, flag, body = shlex.split(wait_until(lambda: re.search("curl .*\n", demo.log()))[0])
         assert (url, flag) == (f"{demo.url}/v1/search", "-d")
         neighbours = http.post(url, content=body).json()["neighbors"]
         assert (len(neighbours), neighbours[0]["id"], neighbours[0]["distance"]) == (3, "0", 0)
         assert neighbours[0]["metadata"].keys() == {"label", "score"}
-        # About one query in five samples. Were it one in ten, 200 would all miss with probability 1e-9.
-        for row in range(200):
-            assert http.post("/v1/distances", json={"id": str(row)}).status_code == 200
-        assert demo.metric("adadist_share_read_bucket", route="/v1/distances", le="0.75") >= 1
+        (page,) = re.findall(r"Open (\S+) in a browser", demo.log())
+        assert "<title>adadist</title>" in http.get(page).text
     assert demo.process.returncode == 0
     assert not list(tmp_path.glob("adadist-demo-*"))
 
@@ -169,4 +167,16 @@ def test_the_demo_can_be_written_and_keeps_what_is_there(cli, folder, tmp_path):
     assert Index.open(out).count == 500
     assert cli("demo", "--out", out, "--force", "--shards", 2)[0] == 0
     index = Index.open(out)
-    assert (index.count, index.dimension, index.shards) == (4000, 4096, 2)
+    assert (index.count, index.dimension, index.shards) == (2000, 16_384, 2)
+
+
+def test_the_demos_all_n_queries_sample(cli, tmp_path):
+    """Seeded and on one thread, so that nothing depends on chance."""
+    assert cli("demo", "--out", tmp_path / "index")[0] == 0
+    index = Index.open(tmp_path / "index", threads=1)
+    for row in range(0, index.count, 8):
+        query = index.vector(str(row))
+        first, second = (index.distances(query, rng=np.random.default_rng([row, draw])) for draw in (0, 1))
+        assert max(first.work.share_read, second.work.share_read) < 0.5
+        # Leaving out small coordinates also reads less, but gives the same estimates each time.
+        assert np.mean(first.values != second.values) > 0.5

@@ -15,9 +15,9 @@ from adadist_service.cli._terminal import printable
 if TYPE_CHECKING:
     from adadist_service._server.service import Service
 
-# With far fewer dimensions a query would simply read them all, and nothing would be sampled.
-_COUNT = 4000
-_DIMENSION = 4096
+# A sample's size hardly depends on the dimension. At half of this one, some queries read every coordinate.
+_DIMENSION = 16_384
+_COUNT = 2000
 _FACTORS = 12
 _LABELS = ("amber", "blue", "coral", "green", "indigo", "ochre", "teal", "violet")
 
@@ -34,7 +34,7 @@ def demo(
     *,
     settings: Settings,
 ) -> None:
-    """Generate a small index, serve it, and print a query to try."""
+    """Generate a small index, serve it, and print where to try it."""
     if out is not None:
         if not force and _holds_index(out):
             print(f"{printable(str(out))} already holds an index, which is kept. --force replaces it.")
@@ -59,7 +59,10 @@ def _holds_index(path: Path) -> bool:
 
 
 def _build(path: Path, force: bool, shards: int) -> None:
-    """Noisy clusters that vary along a few hidden factors. `score` follows the first."""
+    """Noisy clusters that vary along a few hidden factors. `score` follows the first.
+
+    The noise, which is in every dimension, is what makes the build choose the layout that samples.
+    """
     import numpy as np
 
     print(
@@ -73,9 +76,7 @@ def _build(path: Path, force: bool, shards: int) -> None:
     )
     vectors = rng.standard_normal((_COUNT, _DIMENSION), np.float32)
     vectors += (
-        np.float32(0.08)
-        * factors.astype(np.float32)
-        @ rng.standard_normal((_FACTORS, _DIMENSION), np.float32)
+        np.float32(0.2) * factors.astype(np.float32) @ rng.standard_normal((_FACTORS, _DIMENSION), np.float32)
     )
     vectors /= np.float32(_DIMENSION**0.5)
     metadata = {"label": [_LABELS[c] for c in cluster], "score": factors[:, 0].round(3).tolist()}
@@ -86,7 +87,8 @@ def _print_invitation(url: str, service: "Service") -> None:
     url = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
     key = ' -H "api-key: ${ADADIST_API_KEY%%,*}"' if service.keys.required else ""
     print(
-        f"\nThe three points nearest to point 0:\n\n"
+        f"\nOpen {url}/ in a browser, to see any point's neighbours and distances.\n\n"
+        f"Or ask for the three points nearest to point 0:\n\n"
         f"""  curl {url}/v1/search{key} -d '{{"id": "0", "k": 3}}'\n\n"""
         f"Every other query, ready to run: {url}/docs\nCtrl+C stops the server.\n",
         flush=True,
