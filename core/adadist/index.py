@@ -307,8 +307,10 @@ class Index:
         return _restore, (self._shard_set.manifest, shards)
 
     def _queries(self, q: ArrayLike) -> tuple[NDArray[np.float64], bool]:
-        q = as_queries(q, self.dimension, self.columns)
-        return checks.queries(q, self.dimension, self._shard_set.metric)
+        metric = self._shard_set.metric
+        if (rows := checks.plain_query(q, self.dimension, metric)) is not None:
+            return rows, False
+        return checks.queries(as_queries(q, self.dimension, self.columns), self.dimension, metric)
 
     def _accuracy(self, epsilon: float | None, delta: float | None, rng: Rng) -> Accuracy:
         epsilon = self.epsilon if epsilon is None else checks.epsilon(epsilon)

@@ -57,14 +57,19 @@ def delta(value: object) -> float:
     return number("delta", value, below=1, zero=False)
 
 
-def queries(q: Any, dimension: int, metric: Metric) -> tuple[Array, bool]:
-    """The queries as float64 rows that hold float32 values (at unit length for cosine); whether q is a batch."""
+def plain_query(q: Any, dimension: int, metric: Metric) -> Array | None:
+    """What `queries` makes of one valid float32 vector, in the fewest NumPy calls. None for anything else."""
     if type(q) is np.ndarray and q.dtype == _FLOAT32 and q.shape == (dimension,):
-        # The usual case, in the fewest NumPy calls. The sum is `inverse_lengths`'s own, to the last bit.
         row = q.astype(np.float64)
+        # For cosine the sum is `inverse_lengths`'s own, to the last bit.
         square = float(np.add.reduce(row * row) if metric.cosine else row.dot(row))
         if 0 < square < math.inf:
-            return (row * (1 / math.sqrt(square)) if metric.cosine else row)[None], False
+            return (row * (1 / math.sqrt(square)) if metric.cosine else row)[None]
+    return None
+
+
+def queries(q: Any, dimension: int, metric: Metric) -> tuple[Array, bool]:
+    """The queries as float64 rows that hold float32 values (at unit length for cosine); whether q is a batch."""
     try:
         given = np.asarray(q.toarray() if hasattr(q, "toarray") else q)
         if given.dtype == object and all(isinstance(value, numbers.Real | np.bool_) for value in given.flat):

@@ -40,15 +40,14 @@ class ThreadPool:
         """The caller works too, and takes back any piece that no thread has begun, so it never queues."""
         self._callers.add(get_ident())
         try:
-            self._map(function, pieces)
+            if len(pieces) == 1:
+                function(pieces[0])
+            elif pieces:
+                self._share(function, pieces)
         finally:
             self._callers.discard(get_ident())
 
-    def _map(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
-        if len(pieces) <= 1:
-            for piece in pieces:
-                function(piece)
-            return
+    def _share(self, function: Callable[[T], object], pieces: Sequence[T]) -> None:
         pool = self._pool
         if pool is None or self._owner != os.getpid():  # threads do not survive a fork
             pool = ThreadPoolExecutor(max(self.threads - 1, 1), "adadist")

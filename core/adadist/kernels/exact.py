@@ -14,6 +14,7 @@ from adadist.kernels.simd import fill8, load8, prefetch, total
 PARALLEL = 1e-30
 _INFINITY_BITS = 0x7FF0000000000000
 ROWS_AHEAD = 12  # between a `touch` and the vector's use
+_MOST_SPREAD = 1.5  # rows that lie at most this far apart, on average, count as in order
 _LEAD = 1024  # numbers between a prefetch and its use
 
 
@@ -30,9 +31,10 @@ def points_ahead(dimension: int) -> int:
 
 
 @inline
-def touch(points: Points, row: int) -> None:
-    """Prefetch the start of a vector long before the rest, so that its page is looked up by then."""
-    prefetch(points.vectors, row * points.vectors.shape[1])
+def touch(points: Points, row: int, later_row: int) -> None:
+    """Prefetch the start of a later vector long before the rest, so that its page is looked up by then."""
+    if not 0 <= later_row - row <= _MOST_SPREAD * ROWS_AHEAD:  # in order, the processor does better alone
+        prefetch(points.vectors, later_row * points.vectors.shape[1])
 
 
 @inline
@@ -58,23 +60,28 @@ def _sum_of_blocks(stored: Array, factor: float, query: Array, p: float, followi
 
 
 @step
+def _add_remainder(result: float, stored: Array, factor: float, query: Array, p: float) -> float:
+    """Add the coordinates after the last whole block."""
+    if p == 2.0 or p == 1.0:
+        for j in range(stored.size & ~15, stored.size):
+            difference = abs(stored[j] * factor - query[j])
+            result += difference * difference if p == 2.0 else difference
+    else:
+        for j in range(stored.size & ~15, stored.size):
+            result += abs(stored[j] * factor - query[j]) ** p
+    return result
+
+
+@step
 def power_sum(stored: Array, factor: float, query: Array, p: float, following: Array) -> float:
     """Σ |stored · factor − query|^p. `following` is only prefetched; if it is empty, nothing is."""
-    size = stored.size
     if p == 2.0:  # copies of their own, free of branches
         result = _sum_of_blocks(stored, factor, query, 2.0, following)
     elif p == 1.0:
         result = _sum_of_blocks(stored, 1.0, query, 1.0, following)
     else:
         result = _sum_of_blocks(stored, 1.0, query, p, following)
-    if p == 2.0 or p == 1.0:
-        for j in range(size & ~15, size):
-            difference = abs(stored[j] * factor - query[j])
-            result += difference * difference if p == 2.0 else difference
-    else:
-        for j in range(size & ~15, size):
-            result += abs(stored[j] * factor - query[j]) ** p
-    return result
+    return _add_remainder(result, stored, factor, query, p) if stored.size & 15 else result
 
 
 @inline
@@ -93,6 +100,35 @@ def exact_reduced(points: Points, row: int, query: Array, later_row: int) -> flo
     factor = points.factors[row] if cosine else 1.0
     result = power_sum(points.vectors[row], factor, query, points.p, following)
     return 0.0 if cosine and result < PARALLEL else reduced_of(result, points.p)
+
+
+@inline
+def _stream(points: Points, query: Array, rows: Array, p: float, reduced: Array) -> None:
+    """`exact_reduced` for p of 1 or 2, in a loop so short that the processor can read far ahead."""
+    cosine = points.factors.size > 0
+    for i in range(rows.size):
+        row = np.uint64(rows[i])
+        stored = points.vectors[row]
+        factor = points.factors[row] if cosine and p == 2.0 else 1.0
+        result = _sum_of_blocks(stored, factor, query, p, stored[:0])
+        if stored.size & 15:
+            result = _add_remainder(result, stored, factor, query, p)
+        reduced[i] = 0.0 if cosine and result < PARALLEL else result
+
+
+@step
+def reduce_rows(points: Points, query: Array, rows: Array, reduced: Array) -> None:
+    """`exact_reduced` for each of some rows."""
+    in_order = rows.size > 0 and 0 <= rows[-1] - rows[0] < _MOST_SPREAD * rows.size
+    if in_order and points.p == 2.0:
+        _stream(points, query, rows, 2.0, reduced)
+    elif in_order and points.p == 1.0:
+        _stream(points, query, rows, 1.0, reduced)
+    else:
+        ahead = points_ahead(query.size)
+        for i in range(rows.size):
+            touch(points, rows[i], rows[min(i + ROWS_AHEAD, rows.size - 1)])
+            reduced[i] = exact_reduced(points, rows[i], query, rows[min(i + ahead, rows.size - 1)])
 
 
 @inline
@@ -133,9 +169,5 @@ def last_reduced_within(points: Points, distance: float) -> float:
 
 @kernel
 def exact_distances(points: Points, query: Array, rows: Array, distances: Array) -> None:
-    for i in range(rows.size):
-        touch(points, rows[min(i + ROWS_AHEAD, rows.size - 1)])
-        distances[i] = exact_reduced(
-            points, rows[i], query, rows[min(i + points_ahead(query.size), rows.size - 1)]
-        )
+    reduce_rows(points, query, rows, distances)
     to_distances(points, distances)

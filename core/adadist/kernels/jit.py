@@ -60,10 +60,10 @@ class FixedKernel:
         self._function = function
         self._compiled: Callable[..., Any] | None = None
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
             self._compiled = self._function.compile(tuple(map(numba.typeof, arguments)))
-        self._compiled(*arguments)
+        return self._compiled(*arguments)
 
 
 def step(function: F) -> F:

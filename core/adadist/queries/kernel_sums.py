@@ -134,7 +134,7 @@ def regress(
     if shard_set.size > 1:
         # Shards' means of width w, with weights known to 1 + g, merge into (1 + g) · w + g · extent at most.
         request = replace(request, mean_tolerance=0.4 * width, total_tolerance=width / extent / 3)
-    halved = replace(accuracy, delta=accuracy.delta / 2)  # the other half is for anchored sums
+    halved = accuracy._replace(delta=accuracy.delta / 2)  # the other half is for anchored sums
     sums, costs = _ask(shard_set, request, queries, halved)
     rounding = 8 * shard_set.metric.rounding(queries.shape[1])
     for q, summed in enumerate(sums):
@@ -144,7 +144,7 @@ def regress(
         blurred = -summed.log_totals[0] * rounding > _ROUNDING_SHARE * width / extent
         missed = summed.mean.upper - summed.mean.lower > _USED * width
         if KERNELS[request.kernel].power and summed.log_totals[0] < TINY_LOG and blurred and missed:
-            own = replace(halved, delta=halved.delta / len(queries))
+            own = halved._replace(delta=halved.delta / len(queries))
             sums[q] = _anchored(shard_set, request, queries[q], summed, own, costs)
 
     value, lower, upper, size = np.array([summed.mean for summed in sums]).T

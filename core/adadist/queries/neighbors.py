@@ -1,9 +1,8 @@
 """The nearest points: top-k and radius."""
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +16,7 @@ _HEAP_ENTRIES = 1 << 21
 _FEW = 100  # neighbours, which Python sorts sooner than NumPy gets going
 
 
-@dataclass(frozen=True)
-class NeighborQuery:
+class NeighborQuery(NamedTuple):
     queries: Array
     keep: int
     radius: float | None
@@ -26,8 +24,7 @@ class NeighborQuery:
     fields: tuple[str, ...]
 
 
-@dataclass
-class _Found:
+class _Found(NamedTuple):
     """All queries' neighbours end to end, query q's from edges[q] on, sorted by distance and row."""
 
     rows: Array
@@ -38,24 +35,30 @@ class _Found:
     metadata: list[dict[str, Any]]
 
 
+def _nearest(
+    request: NeighborQuery,
+    queries: Array,
+    allowed: Array | None,
+    accuracy: Accuracy,
+    segment: Segment,
+    cost: Cost,
+) -> tuple[Array, Array, Array, Array]:
+    """As `Segment.nearest`. Each query has room for `keep` points, so a large batch goes in halves."""
+    if len(queries) == 1 or len(queries) * min(request.keep, segment.count) <= _HEAP_ENTRIES:
+        return segment.nearest(queries, request.keep, request.radius, allowed, accuracy, cost)
+    halves = [
+        _nearest(request, half, allowed, accuracy, segment, cost) for half in np.array_split(queries, 2)
+    ]
+    rows, distances, edges, inside = zip(*halves, strict=True)
+    ends = np.concatenate([[0], *map(np.diff, edges)]).cumsum()
+    return np.concatenate(rows), np.concatenate(distances), ends, np.concatenate(inside)
+
+
 def _on_shard(
     request: NeighborQuery, with_ids: bool, accuracy: Accuracy, segment: Segment
 ) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(segment, request.conditions), Cost()
-    # Each query has room for `keep` points, however few it finds, so a large batch goes in pieces.
-    step = max(1, _HEAP_ENTRIES // max(min(request.keep, segment.count), 1))
-    pieces = [
-        segment.nearest(
-            request.queries[start : start + step], request.keep, request.radius, allowed, accuracy, cost
-        )
-        for start in range(0, len(request.queries), step)
-    ]
-    found = pieces[0]
-    if len(pieces) > 1:
-        all_rows, all_distances, all_edges, counts = zip(*pieces, strict=True)
-        ends = np.concatenate([[0], *map(np.diff, all_edges)]).cumsum()
-        found = np.concatenate(all_rows), np.concatenate(all_distances), ends, np.concatenate(counts)
-    rows, distances, edges, inside = found
+    rows, distances, edges, inside = _nearest(request, request.queries, allowed, accuracy, segment, cost)
     ids = segment.ids_of(rows) if with_ids else None
     return _Found(
         segment.places_of(rows), distances, edges, inside, ids, segment.records(rows, request.fields)

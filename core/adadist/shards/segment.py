@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from adadist.engines.base.protocol import Engine, ScanJob
 from adadist.engines.base.stopping import StoppingRule
 from adadist.kernels import text, weights
 from adadist.kernels.exact import Points, exact_distances, last_reduced_within
+from adadist.kernels.jit import FixedKernel
 from adadist.shards import compiling
 from adadist.storage.columns import Column, merged_facts
 from adadist.storage.field_types import TEXT_TYPES
@@ -33,13 +34,14 @@ _NO_FACTORS = np.frombuffer(b"", np.float64)
 _FEW = 12  # a filter that leaves one row in this many is answered by an exact scan of those
 _SLACK = 1e-10  # bounds also hold for a float64 sum taken in another order, unless ε is too small for that
 
+_rank, _last_reduced_within = FixedKernel(rank), FixedKernel(last_reduced_within)
+
 
 def points_of(arrays: Mapping[str, Array], metric: Metric) -> Points:
     return Points(arrays["vectors"], arrays.get("factors", _NO_FACTORS), metric.p)
 
 
-@dataclass(frozen=True)
-class Accuracy:
+class Accuracy(NamedTuple):
     """What one query on one shard is held to. `rng` is None outside tests."""
 
     epsilon: float
@@ -208,7 +210,7 @@ class Segment:
         rule = StoppingRule.for_nearest(
             keep=min(keep, matches),
             shrink=1 / self.metric.reduced_factor(1 + accuracy.epsilon),
-            radius=None if radius is None else last_reduced_within(self.points, radius),
+            radius=None if radius is None else _last_reduced_within(self.points, radius),
         )
         job = self._job(queries, rule, allowed, accuracy)
         few = matches * _FEW <= self.count or (radius is None and keep * 2 >= matches)
@@ -219,8 +221,10 @@ class Segment:
             nearest, rows = np.hstack([nearest, collector.nearest]), np.hstack([rows, collector.rows])
             inside += collector.inside
         edges = np.empty(len(queries) + 1, np.int64)
-        rank(self.points, nearest, rows, rule.keep, edges)
-        rows, distances = rows.ravel()[: edges[-1]].copy(), nearest.ravel()[: edges[-1]].copy()
+        _rank(self.points, nearest, rows, rule.keep, edges)
+        rows, distances = rows.ravel(), nearest.ravel()
+        if (found := edges.item(-1)) < rows.size:  # copies, which do not keep the spare room alive
+            rows, distances = rows[:found].copy(), distances[:found].copy()
         return rows, self.metric.in_range(distances), edges, inside
 
     def records(self, rows: Array, fields: tuple[str, ...]) -> list[dict[str, Any]]:
@@ -239,8 +243,8 @@ class Segment:
         job = ScanJob(query, StoppingRule.for_nearest(keep=1), None, 0.5, None, ThreadPool(1), self.count)
         self.engine.warm(job)
         scan_exactly(self.points, job, no_rows)
-        rank(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1, np.empty(2, np.int64))
-        last_reduced_within(self.points, 1.0)
+        _rank(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1, np.empty(2, np.int64))
+        _last_reduced_within(self.points, 1.0)
         exact_distances(self.points, query[0], no_rows, np.empty(0))
         weights.warm()
         text.warm()
@@ -253,8 +257,10 @@ class Segment:
             scan_exactly(self.points, job, job.allowed_rows())
         else:
             self.engine.scan(job)
-            if any(collector.work.item(DEFERRED) for collector in job.collectors):
-                scan_exactly(self.points, job, np.flatnonzero(job.collectors[0].deferred))
+            for collector in job.collectors:
+                if collector.work.item(DEFERRED):
+                    scan_exactly(self.points, job, np.flatnonzero(collector.deferred))  # all threads' rows
+                    break
         for collector in job.collectors:
             bytes_read, coordinates, refined, _ = collector.work.tolist()
             cost.add(bytes_read, coordinates, refined)

@@ -106,6 +106,8 @@ class ShardSet:
     def ask(self, task: Callable[..., T], queries: int, accuracy: Accuracy) -> list[T]:
         """Call task(accuracy, segment) on every shard, with δ divided among the queries and the shards."""
         epsilon, delta, rng = accuracy.epsilon, accuracy.delta / (queries * self.size), accuracy.rng
+        if len(self._segments) == 1:  # the usual case, in the fewest steps
+            return [task(Accuracy(epsilon, delta, rng), self._segments[0])]
         rngs: Sequence[np.random.Generator | None] = [rng] * self.size
         if rng is not None and self.size > 1:
             rngs = rng.spawn(self.size)  # copies of one generator would repeat each other's numbers

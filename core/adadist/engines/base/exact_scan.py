@@ -2,33 +2,37 @@
 
 import math
 
+import numpy as np
+
 from adadist.common.arrays import Array
 from adadist.engines.base.collector import Collector
 from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.refine import QueryContext, collect
 from adadist.engines.base.stopping import StoppingRule
-from adadist.kernels.exact import ROWS_AHEAD, Points, exact_reduced, points_ahead, touch
-from adadist.kernels.jit import kernel, step
+from adadist.kernels.exact import Points, reduce_rows
+from adadist.kernels.jit import aligned, kernel, step
 
+_BLOCK_ROWS = 2048
 _BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, which stay in the cache
 
 
 @step
-def refine_rows(query: QueryContext, rows: Array) -> None:
-    ahead = points_ahead(query.vector.size)
+def refine_rows(query: QueryContext, rows: Array, reduced: Array) -> None:
+    """`reduced` is room for a number a row."""
+    reduce_rows(query.points, query.vector, rows, reduced)
     for i in range(rows.size):
-        touch(query.points, rows[min(i + ROWS_AHEAD, rows.size - 1)])
-        later_row = rows[min(i + ahead, rows.size - 1)]
-        collect(query, rows[i], exact_reduced(query.points, rows[i], query.vector, later_row))
+        collect(query, rows[i], reduced[i])
 
 
 @kernel
 def _scan(points: Points, queries: Array, rule: StoppingRule, collector: Collector, rows: Array) -> None:
     count, dimension = queries.shape
-    block = max(1, rows.size if count == 1 else _BLOCK_VALUES // dimension)
+    block = _BLOCK_ROWS if count == 1 else max(1, _BLOCK_VALUES // dimension)
+    reduced = aligned(block, np.float64)
     for first in range(0, rows.size, block):
         for q in range(count):
-            refine_rows(QueryContext(points, queries[q], q, rule, collector), rows[first : first + block])
+            query = QueryContext(points, queries[q], q, rule, collector)
+            refine_rows(query, rows[first : first + block], reduced)
 
 
 def scan_exactly(points: Points, job: ScanJob, rows: Array) -> None:

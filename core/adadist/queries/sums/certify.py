@@ -5,7 +5,7 @@ computed exactly, which bounds the rest. If a few samples do not suffice, every 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -79,9 +79,13 @@ class _Summation:
         self, request: SumQuery, query: Array, targets: Array, distances: Array, segment: Segment, cost: Cost
     ) -> None:
         self.request, self.query, self.segment, self.cost = request, query, segment, cost
+        # One large block, which malloc keeps for the next query. Several it would give back, and then the
+        # page faults would take as long as the sum.
+        block = np.empty((5, -(-segment.count // weights.LANES) * weights.LANES))
+        self.drawn_rows, self.chances = block[3].view(np.int64), block[4]
         self.terms = weights.Terms(
             distances=distances,
-            weights=np.empty((3, -(-segment.count // weights.LANES) * weights.LANES)),
+            weights=block[:3],
             targets=targets,
             power=KERNELS[request.kernel].power or weights.COMPACT,
             bandwidth=request.bandwidth,
@@ -125,10 +129,9 @@ class _Summation:
             rate / request.mean_tolerance,
         )
         stake = _STAKE / boldness
-        rows, chances = np.empty(self.segment.count, np.int64), np.empty(self.segment.count)
         rates = weights.Rates(total=total_rate / stake, mean=mean_rate / stake, centre=self.centre)
-        count = weights.draw(terms, rates, fresh_state(rng), rows, chances)
-        rows, chances = rows[:count], chances[:count]
+        count = weights.draw(terms, rates, fresh_state(rng), self.drawn_rows, self.chances)
+        rows, chances = self.drawn_rows[:count], self.chances[:count]
 
         drawn = terms._replace(
             distances=self.refine(rows),
@@ -206,11 +209,11 @@ def certified_sum(
     request: SumQuery, query: Array, targets: Array, accuracy: Accuracy, segment: Segment, cost: Cost
 ) -> Sum:
     """Wrong with probability `accuracy.delta` at most: half for the intervals, and half for the samples."""
-    accuracy = replace(accuracy, delta=accuracy.delta / 2)
+    accuracy = accuracy._replace(delta=accuracy.delta / 2)
     finest = min(request.total_tolerance, request.mean_tolerance)
     rough = None
     if finest == 0 or accuracy.epsilon == 0:
-        accuracy = replace(accuracy, epsilon=math.ulp(0))  # an exact scan, but with bounds on its rounding
+        accuracy = accuracy._replace(epsilon=math.ulp(0))  # an exact scan, but with bounds on its rounding
     elif segment.engine.stops_rough:
         rough = _rough_rule(request, query, segment, cost)
     distances = segment.intervals(query[None], accuracy, cost, rough)[:, 0]

@@ -218,9 +218,9 @@ def _refine_chosen(visit: Visit, rows: Array, active: Active, count: int) -> Non
     ahead = points_ahead(query.vector.size)
     for c in range(count):
         i = chosen[c]
-        touch(query.points, rows[slots[chosen[min(c + ROWS_AHEAD, count - 1)]]])
+        row = rows[slots[i]]
+        touch(query.points, row, rows[slots[chosen[min(c + ROWS_AHEAD, count - 1)]]])
         if _open_bits(_limits(visit), fill16(active.estimates[i]), fill16(active.radii[i])):
-            row = rows[slots[i]]
             later_row = rows[slots[chosen[min(c + ahead, count - 1)]]]
             collect(query, row, exact_reduced(query.points, row, query.vector, later_row))
             active.estimates[i] = np.nan  # so that it is not counted again
@@ -285,6 +285,14 @@ def _drop_closed(active: Active, count: int) -> int:
             active.radii[kept] = active.radii[i]
             kept += np.uint64(1)
     return np.int64(kept).item()
+
+
+@step
+def prefetch_cell(bands: Bands, cell: int) -> None:
+    """What `activate` will wait for."""
+    for slot in range(bands.starts[cell], bands.starts[cell + 1], GROUP):
+        prefetch(bands.norms, slot)
+    prefetch(bands.rows, bands.starts[cell + 1] - 1)
 
 
 @step

@@ -49,6 +49,7 @@ def finish(query: QueryContext, intervals: Array, unit: float, start: int, stop:
     """For rows `start` to `stop`, from the (n, 2) estimates and radii that the scan left in this unit."""
     flags = aligned(_BLOCK + SPARE_FLAGS, np.uint8)
     rows = aligned(_BLOCK, np.int64)
+    reduced = aligned(_BLOCK, np.float64)
     for first in range(start, stop, _BLOCK):
         block = intervals[first : min(first + _BLOCK, stop)]
         if query.points.factors.size > 0:  # copies of their own, free of branches
@@ -58,4 +59,4 @@ def finish(query: QueryContext, intervals: Array, unit: float, start: int, stop:
         count = list_flagged(flags, len(block), rows)
         for c in range(count):
             rows[c] += first
-        refine_rows(query, rows[:count])
+        refine_rows(query, rows[:count], reduced)

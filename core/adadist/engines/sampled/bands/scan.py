@@ -17,6 +17,7 @@ from adadist.engines.sampled.bands.cascade import (
     narrow,
     new_active,
     new_weights,
+    prefetch_cell,
     refine_open,
 )
 from adadist.engines.sampled.bands.layout import BAND, LEADING, Bands, Rotation
@@ -117,6 +118,8 @@ def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
         farthest = max(collector.cutoffs[number], rule.radius)
         if box_bound(bands.boxes[c], leading[q], squared_lengths[order[v]], moved) > farthest:
             continue
+        if count == 1 and v + task.stride < order.size:
+            prefetch_cell(bands, order[v + task.stride])
         visit = Visit(
             query=QueryContext(points, task.queries[q], number, rule, collector),
             rotated=rotated[q],
