@@ -148,7 +148,7 @@ def _write_files(job: Job, folder: Path, generation: str, is_shard: bool) -> Man
     for leftover in folder.glob(f"*.{generation}.bin"):  # of a worker that died in this job
         if not leftover.name.startswith("manifest."):
             leftover.unlink()
-    manifest = _write_shard(job, sink := FolderSink(folder, generation))
+    manifest = _write_shard(job, sink := FolderSink(folder, generation, job.settings.threads))
     sink.sync()
     if is_shard:
         write_shard_manifest(folder, manifest, generation)

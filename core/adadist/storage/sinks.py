@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 from abc import ABC, abstractmethod
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +14,8 @@ from adadist.common.arrays import Array, aligned_bytes
 from adadist.storage.mapping import contents
 
 Entry = dict[str, Any]  # dtype, shape and sha256 of one array
+
+_WORTH_A_THREAD = 1 << 20  # bytes, to be hashed while they are written
 
 
 def file_of(folder: Path, name: str, generation: str) -> Path:
@@ -35,7 +38,8 @@ def map_array(file: BinaryIO, entry: Entry) -> Array:
 
 
 class Sink(ABC):
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
         self._entries: dict[str, Entry] = {}
         self._hashes: dict[str, Any] = {}
 
@@ -45,8 +49,14 @@ class Sink(ABC):
             self._hashes[name] = hashlib.sha256()
         self._entries[name]["shape"][0] += len(chunk)
         data = np.ascontiguousarray(chunk, self._entries[name]["dtype"]).reshape(-1).view(np.uint8).data
-        self._hashes[name].update(data)
-        self._write(name, data)
+        if self._threads > 1 and len(data) >= _WORTH_A_THREAD:
+            with ThreadPoolExecutor(1, "adadist-hash") as pool:
+                hashed = pool.submit(self._hashes[name].update, data)
+                self._write(name, data)
+                hashed.result()
+        else:
+            self._hashes[name].update(data)
+            self._write(name, data)
 
     def entries(self) -> dict[str, Entry]:
         return {
@@ -85,8 +95,8 @@ class MemorySink(Sink):
 class FolderSink(Sink):
     """Writes with system calls, not through a map: a full disk is then an error instead of a crash."""
 
-    def __init__(self, folder: Path, generation: str) -> None:
-        super().__init__()
+    def __init__(self, folder: Path, generation: str, threads: int = 1) -> None:
+        super().__init__(threads)
         self.folder, self.generation = folder, generation
 
     def array(self, name: str) -> Array:
