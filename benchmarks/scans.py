@@ -1,6 +1,7 @@
 """The main table: adadist against the fastest exact scan."""
 
 import argparse
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from benchmarks.datasets import Vectors, load, unit_rows
 from benchmarks.harness import Contender, ms, race, table
 
 RADIUS = 0.2  # a cosine similarity of 0.8
+IN_A_ROW = 20
 JOB_ORDER = ["all", "true", "batch", "radius"]
 SUMS = "density and regress, worst bandwidth"
 
@@ -26,10 +28,20 @@ class Result:
     bytes_read: float  # a query
     points: int
     refined: float
+    warm_speedup: float | None  # when each contender answers several queries in a row
 
     @property
     def speedup(self) -> float:
         return self.peer_seconds / self.seconds
+
+
+def _warm_speedup(ours: Contender, peer: Contender, queries: Vectors) -> float:
+    def in_a_row(contender: Contender) -> Contender:
+        return lambda run: deque(map(contender, run), maxlen=0)  # keeps no answer
+
+    runs = np.array_split(queries, len(queries) // IN_A_ROW)
+    times = race({"adadist": in_a_row(ours), "peer": in_a_row(peer)}, runs, 1)
+    return times["peer"] / times["adadist"]
 
 
 def _measure(
@@ -40,7 +52,8 @@ def _measure(
     each = len(np.atleast_2d(queries[0]))
     peer = min(exact, key=times.__getitem__)
     read, refined = np.mean([(work.bytes_read, work.points_refined) for work in works], axis=0) / each
-    return Result(job, data, peer, times[peer] / each, times["adadist"] / each, read, points, refined)
+    warm = _warm_speedup(ours, exact[peer], queries) if each == 1 and len(exact) > 1 else None
+    return Result(job, data, peer, times[peer] / each, times["adadist"] / each, read, points, refined, warm)
 
 
 def _results(data: str, vectors: Vectors, queries: Vectors, metric: str, expected: Any) -> Iterator[Result]:
@@ -102,6 +115,11 @@ def run(options: argparse.Namespace) -> Iterator[str]:
     yield table(
         ["times faster than exact", *names],
         ([job, *(f"{speedups[job, data]:.1f}" for data in names)] for job in shown),
+    )
+    warm = {(result.job, result.data): result.warm_speedup for result in results if result.warm_speedup}
+    yield table(
+        [f"the same, {IN_A_ROW} queries in a row", *names],
+        ([job, *(f"{warm[job, data]:.1f}" for data in names)] for job in jobs if (job, names[0]) in warm),
     )
     yield f"Memory bandwidth of one thread: {bandwidth / 1e9:.1f} GB/s.\n"
     yield table(
