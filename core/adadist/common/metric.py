@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,11 +42,11 @@ class Metric:
             f"metric {str(name)[:40]!r} is not known; use l2, l1, cosine, or l<p> with 0 < p ≤ 2, such as l0.5"
         )
 
-    @property
+    @cached_property
     def cosine(self) -> bool:
         return self.name == "cosine"
 
-    @property
+    @cached_property
     def norm_exponent(self) -> float:
         """A reduced distance is the ℓp norm of a difference to this power."""
         return 1.0 if 1 <= self.p < 2 else self.p

@@ -31,6 +31,10 @@ class ThreadPool:
         """
         return max(1, min(self.threads - len(self._callers), most, work // _WORK_PER_THREAD))
 
+    def would_split(self, work: int) -> bool:
+        """Whether `tasks` would cut such a job if every thread were idle."""
+        return self.threads > 1 and work >= 2 * _WORK_PER_THREAD
+
     def slices(self, rows: int, work_a_row: int) -> list[slice]:
         """Consecutive rows for each task."""
         tasks = self.tasks(rows * work_a_row, rows)

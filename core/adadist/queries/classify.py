@@ -24,11 +24,12 @@ def classify(
         raise InputError(f"field {shown(field)} is null in every row, so there is no label to give")
     conditions = [(field, filters.PRESENT, None)] if labelled < shard_set.starts[-1] else []
     found = neighbors.search(
-        shard_set, neighbors.NeighborQuery(queries, k, None, conditions, (field,)), True, accuracy
+        shard_set, neighbors.NeighborQuery(queries, k, None, conditions, (field,)), batch, accuracy
     )
+    each = zip(found.metadata, found.distances, strict=True) if batch else [(found.metadata, found.distances)]
     votes = [
         _votes(field, [record[field] for record in records], _weights(distances, weights))
-        for records, distances in zip(found.metadata, found.distances, strict=True)
+        for records, distances in each
     ]
     labels = np.array([next(iter(tally)) for tally in votes], object)
     return Classification(

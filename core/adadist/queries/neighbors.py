@@ -1,19 +1,20 @@
 """The nearest points: top-k and radius."""
 
+from bisect import bisect
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.common.results import Neighbors, RadiusNeighbors
+from adadist.common.results import Neighbors, RadiusNeighbors, Work
 from adadist.queries import filters
+from adadist.shards import direct
 from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.shards.shard_set import ShardSet
 
 _HEAP_ENTRIES = 1 << 21
-_FEW = 100  # neighbours, which Python sorts sooner than NumPy gets going
 
 
 class NeighborQuery(NamedTuple):
@@ -31,7 +32,7 @@ class _Found(NamedTuple):
     distances: Array
     edges: Array
     inside: Array
-    ids: list[str] | None
+    ids: Any  # a list, or None where ids are the rows' digits; after `_find`, an array
     metadata: list[dict[str, Any]]
 
 
@@ -65,30 +66,9 @@ def _on_shard(
     ), cost
 
 
-def _merge_few(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
-    """For one query."""
-    best = sorted(
-        (distance, row + start, shard, place)
-        for shard, start in zip(shards, starts, strict=False)
-        for place, (distance, row) in enumerate(
-            zip(shard.distances.tolist(), shard.rows.tolist(), strict=True)
-        )
-    )[:keep]
-    return _Found(
-        rows=np.array([row for _, row, _, _ in best], np.int64),
-        distances=np.array([distance for distance, *_ in best]),
-        edges=np.array([0, len(best)]),
-        inside=np.array([sum(shard.inside.item() for shard in shards)]),
-        ids=[shard.ids[place] for *_, shard, place in best if shard.ids] or None,
-        metadata=[shard.metadata[place] for *_, shard, place in best],
-    )
-
-
 def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     if len(shards) == 1:
         return shards[0]
-    if len(shards[0].inside) == 1 and keep <= _FEW:
-        return _merge_few(shards, starts, keep)
     numbers = np.arange(len(shards[0].edges))
     queries = np.concatenate([numbers[:-1].repeat(np.diff(shard.edges)) for shard in shards])
     rows = np.concatenate([shard.rows + start for shard, start in zip(shards, starts, strict=False)])
@@ -107,46 +87,87 @@ def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     )
 
 
-def _find(
-    shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy
-) -> tuple[_Found, Array, dict[str, Any]]:
+def _describe(
+    shard_set: ShardSet, segments: list[Segment], stored_rows: Array, fields: tuple[str, ...]
+) -> tuple[Array, Any, list[Any]]:
+    """The public row, the id and the metadata of some of `direct`'s rows."""
+    firsts = [0, *accumulate(segment.count for segment in segments)]
+    places: dict[int, list[int]] = {}
+    for place, row in enumerate(stored_rows.tolist()):
+        places.setdefault(bisect(firsts, row) - 1, []).append(place)
+    rows = np.empty_like(stored_rows)
+    ids, metadata = np.empty((2, len(rows)), object)
+    for number, listed in places.items():
+        segment, own = segments[number], np.array(listed)
+        own_rows = stored_rows[own] - firsts[number]
+        rows[own] = public = segment.places_of(own_rows) + shard_set.starts[number]
+        ids[own] = segment.ids_of(own_rows) if shard_set.manifest["ids"] else list(map(str, public.tolist()))
+        metadata[own] = segment.records(own_rows, fields)
+    return rows, ids, metadata.tolist()
+
+
+def _find(shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy) -> tuple[_Found, Work]:
     count = len(request.queries)
-    shards, costs = zip(
-        *shard_set.ask(partial(_on_shard, request, shard_set.manifest["ids"]), count, accuracy), strict=True
-    )
+    task = partial(_on_shard, request, shard_set.manifest["ids"])
+    shards, costs = zip(*shard_set.ask(task, count, accuracy), strict=True)
     found = _merge(shards, shard_set.starts, request.keep)
     ids = np.array(found.ids or list(map(str, found.rows.tolist())), object)
-    return (
-        found,
-        ids,
-        {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": shard_set.work(costs, count)},
-    )
+    return found._replace(ids=ids), shard_set.work(costs, count)
+
+
+def _find_one(shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy) -> tuple[dict[str, Any], int]:
+    """The fields of `Neighbors` for a lone query, and the count within its radius."""
+    if segments := shard_set.direct_segments():
+        first = segments[0]
+        masks = list(map(filters.mask, segments, repeat(request.conditions)))
+        rule = first.nearest_rule(request.keep, request.radius, accuracy.epsilon)
+        rows, distances, inside, work = direct.nearest(segments, masks, request.queries, rule)
+        if len(segments) == 1 and first.live is None:
+            ids, metadata = np.array(first.ids_of(rows), object), first.records(rows, request.fields)
+        else:
+            rows, ids, metadata = _describe(shard_set, segments, rows, request.fields)
+        distances = first.metric.in_range(distances)
+    else:
+        (rows, distances, _, counts, ids, metadata), work = _find(shard_set, request, accuracy)
+        inside = counts.item()
+    held = {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": work}
+    return {"rows": rows, "ids": ids, "distances": distances, "metadata": metadata, **held}, inside
 
 
 def search(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> Neighbors:
-    found, ids, held = _find(shard_set, request, accuracy)
     if not batch:
-        return Neighbors(rows=found.rows, ids=ids, distances=found.distances, metadata=found.metadata, **held)
-    count, each = shape = len(request.queries), len(ids) // len(request.queries)
+        fields, _ = _find_one(shard_set, request, accuracy)
+        return Neighbors(**fields)
+    found, work = _find(shard_set, request, accuracy)
+    count, each = shape = len(request.queries), len(found.rows) // len(request.queries)
     return Neighbors(
         rows=found.rows.reshape(shape),
-        ids=ids.reshape(shape),
+        ids=found.ids.reshape(shape),
         distances=found.distances.reshape(shape),
         metadata=[found.metadata[q * each : (q + 1) * each] for q in range(count)],
-        **held,
+        epsilon=accuracy.epsilon,
+        delta=accuracy.delta,
+        work=work,
     )
 
 
 def within(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
-    found, ids, held = _find(shard_set, request, accuracy)
-    lists: dict[str, Any] = {
-        "rows": found.rows,
-        "ids": ids,
-        "distances": found.distances,
-        "metadata": found.metadata,
-    }
     if not batch:
-        count = int(found.inside[0])
-        return RadiusNeighbors(**lists, count=count, truncated=count > len(ids), **held)
-    lists = {name: [flat[a:b] for a, b in pairwise(found.edges)] for name, flat in lists.items()}
-    return RadiusNeighbors(**lists, count=found.inside, truncated=found.inside > np.diff(found.edges), **held)
+        fields, count = _find_one(shard_set, request, accuracy)
+        return RadiusNeighbors(**fields, count=count, truncated=count > len(fields["rows"]))
+    found, work = _find(shard_set, request, accuracy)
+
+    def by_query(flat: Any) -> list[Any]:
+        return [flat[start:stop] for start, stop in pairwise(found.edges)]
+
+    return RadiusNeighbors(
+        rows=by_query(found.rows),
+        ids=by_query(found.ids),
+        distances=by_query(found.distances),
+        metadata=by_query(found.metadata),
+        count=found.inside,
+        truncated=found.inside > np.diff(found.edges),
+        epsilon=accuracy.epsilon,
+        delta=accuracy.delta,
+        work=work,
+    )

@@ -13,7 +13,7 @@ from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.base.collector import DEFERRED, VALUE, rank
+from adadist.engines.base.collector import DEFERRED, VALUE, ranked
 from adadist.engines.base.exact_scan import ExactEngine, scan_exactly
 from adadist.engines.base.plain_scan import plain_distances, plain_nearest
 from adadist.engines.base.protocol import Engine, ScanJob
@@ -34,11 +34,16 @@ _NO_FACTORS = np.frombuffer(b"", np.float64)
 _FEW = 12  # a filter that leaves one row in this many is answered by an exact scan of those
 _SLACK = 1e-10  # bounds also hold for a float64 sum taken in another order, unless ε is too small for that
 
-_rank, _last_reduced_within = FixedKernel(rank), FixedKernel(last_reduced_within)
+_last_reduced_within = FixedKernel(last_reduced_within)
 
 
 def points_of(arrays: Mapping[str, Array], metric: Metric) -> Points:
     return Points(arrays["vectors"], arrays.get("factors", _NO_FACTORS), metric.p)
+
+
+def is_few(rule: StoppingRule, matches: int, count: int) -> bool:
+    """Whether an exact scan of the matching rows is quicker than reading codes."""
+    return matches * _FEW <= count or (not rule.counts and rule.keep * 2 >= matches)
 
 
 class Accuracy(NamedTuple):
@@ -131,6 +136,12 @@ class Segment:
             matches = list(self.ids.matches(ids))
         return {id: row for id, row in matches if self.live is None or self.live[row]}
 
+    def matches(self, allowed: Array | None) -> int:
+        """How many rows a mask marks. None marks all."""
+        if allowed is None:
+            return self.count
+        return self.live_count if allowed is self.live else int(np.count_nonzero(allowed))
+
     def live_facts(self, field: str) -> Manifest:
         if field in self.fields and self.live is not None:
             return self.fields[field].facts(self.live)
@@ -201,37 +212,34 @@ class Segment:
         Returns all queries' rows and distances end to end, where each query's begin, and how many points
         each has within the radius.
         """
-        matches = self.count if allowed is None else int(np.count_nonzero(allowed))
+        matches = self.matches(allowed)
         if not self.is_compiled(len(queries)):
             cost.add_exact(len(queries) * matches, queries.shape[1])
             rows = np.arange(self.count) if allowed is None else np.flatnonzero(allowed)
             rows, distances, edges, inside = plain_nearest(self.points, queries, keep, radius, rows)
             return rows, self.metric.in_range(distances), edges, inside
-        rule = StoppingRule.for_nearest(
-            keep=min(keep, matches),
-            shrink=1 / self.metric.reduced_factor(1 + accuracy.epsilon),
-            radius=None if radius is None else _last_reduced_within(self.points, radius),
-        )
+        rule = self.nearest_rule(min(keep, matches), radius, accuracy.epsilon)
         job = self._job(queries, rule, allowed, accuracy)
-        few = matches * _FEW <= self.count or (radius is None and keep * 2 >= matches)
-        self._scan(job, cost, exactly=few)
+        self._scan(job, cost, exactly=is_few(rule, matches, self.count))
         first, *others = job.collectors
         nearest, rows, inside = first.nearest, first.rows, first.inside
         for collector in others:
             nearest, rows = np.hstack([nearest, collector.nearest]), np.hstack([rows, collector.rows])
             inside += collector.inside
-        edges = np.empty(len(queries) + 1, np.int64)
-        _rank(self.points, nearest, rows, rule.keep, edges)
-        rows, distances = rows.ravel(), nearest.ravel()
-        if (found := edges.item(-1)) < rows.size:  # copies, which do not keep the spare room alive
-            rows, distances = rows[:found].copy(), distances[:found].copy()
+        rows, distances, edges = ranked(self.points, nearest, rows, rule.keep)
         return rows, self.metric.in_range(distances), edges, inside
+
+    def nearest_rule(self, keep: int, radius: float | None, epsilon: float) -> StoppingRule:
+        return StoppingRule.for_nearest(
+            keep=keep,
+            shrink=1 / self.metric.reduced_factor(1 + epsilon) if epsilon else 1.0,
+            radius=None if radius is None else _last_reduced_within(self.points, radius),
+        )
 
     def records(self, rows: Array, fields: tuple[str, ...]) -> list[dict[str, Any]]:
         """The metadata of some rows."""
-        empty: dict[str, Any] = dict.fromkeys(fields)
-        records = [empty.copy() for _ in range(len(rows))]
-        for name in self.fields.keys() & fields:
+        records: list[dict[str, Any]] = list(map(dict.fromkeys, [fields] * len(rows)))
+        for name in filter(self.fields.__contains__, fields):
             for record, value in zip(records, self.fields[name].values(rows), strict=True):
                 record[name] = value
         return records
@@ -243,7 +251,7 @@ class Segment:
         job = ScanJob(query, StoppingRule.for_nearest(keep=1), None, 0.5, None, ThreadPool(1), self.count)
         self.engine.warm(job)
         scan_exactly(self.points, job, no_rows)
-        _rank(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1, np.empty(2, np.int64))
+        ranked(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1)
         _last_reduced_within(self.points, 1.0)
         exact_distances(self.points, query[0], no_rows, np.empty(0))
         weights.warm()

@@ -12,6 +12,7 @@ from adadist.common.errors import InputError, StorageError
 from adadist.common.metric import Metric
 from adadist.common.results import Work
 from adadist.common.thread_pool import ThreadPool
+from adadist.shards import direct
 from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment
 from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.storage.columns import merged_facts
@@ -39,6 +40,7 @@ class ShardSet:
         self.count: int = manifest["count"]
         self.fields = {field["name"]: field for field in manifest["fields"]}
         self._shards, self._segments = shards, list[Segment]()
+        self._is_direct = False
 
     @classmethod
     def open(
@@ -90,6 +92,12 @@ class ShardSet:
         if not self._segments:
             self._segments = self._shards()
         return self._segments
+
+    def direct_segments(self) -> list[Segment] | None:
+        """The shards, if `direct` can answer from them."""
+        if not (self._is_direct or isinstance(self._shards, _Remote)):
+            self._is_direct = all(map(direct.suits, self.segments()))
+        return self._segments if self._is_direct else None
 
     def close(self) -> None:
         for segment in self._segments:

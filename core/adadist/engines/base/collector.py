@@ -8,7 +8,7 @@ from adadist.common.arrays import Array
 from adadist.engines.base.stopping import StoppingRule
 from adadist.kernels.exact import Points, to_distances
 from adadist.kernels.heap import sort_pairs
-from adadist.kernels.jit import inline, kernel
+from adadist.kernels.jit import FixedKernel, inline, kernel
 
 VALUE, LOWER, UPPER = 0, 1, 2  # the first axis of `Collector.intervals`
 NO_ROW = 2**62  # in a heap's empty places; it sorts after every row
@@ -24,6 +24,7 @@ class Collector(NamedTuple):
     deferred: Array  # marks rows left for a later exact scan in row order; empty if none may be
     nearest: Array  # (queries, keep): a max-heap of reduced distances, begun as infinity
     rows: Array  # their rows
+    first_row: int  # is added to each row that enters the heap, so that several segments can share it
     inside: Array  # how many points lie within the radius
     work: Array
 
@@ -47,6 +48,7 @@ def new_collector(rule: StoppingRule, queries: int, count: int, sibling: Collect
         deferred=deferred,
         nearest=nearest,
         rows=rows,
+        first_row=0,
         inside=np.zeros(queries, np.int64),
         work=np.zeros(len(COUNTERS), np.int64),
     )
@@ -76,3 +78,15 @@ def rank(points: Points, nearest: Array, rows: Array, keep: int, edges: Array) -
         sort_pairs(distances[start:stop], flat_rows[start:stop])
         start = min(stop, start + keep)
     edges[-1] = start
+
+
+_rank = FixedKernel(rank)
+
+
+def ranked(points: Points, nearest: Array, rows: Array, keep: int) -> tuple[Array, Array, Array]:
+    """All queries' rows and distances end to end, and where each query's begin. The heaps are overwritten."""
+    edges = np.empty(len(nearest) + 1, np.int64)
+    _rank(points, nearest, rows, keep, edges)
+    if (found := edges.item(-1)) < rows.size:  # copies, which do not keep the spare room alive
+        return rows.ravel()[:found].copy(), nearest.ravel()[:found].copy(), edges
+    return rows.ravel(), nearest.ravel(), edges

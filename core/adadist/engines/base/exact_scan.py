@@ -10,7 +10,7 @@ from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.refine import QueryContext, collect
 from adadist.engines.base.stopping import StoppingRule
 from adadist.kernels.exact import Points, reduce_rows
-from adadist.kernels.jit import aligned, kernel, step
+from adadist.kernels.jit import FixedKernel, aligned, kernel, step
 
 _BLOCK_ROWS = 2048
 _BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, which stay in the cache
@@ -35,9 +35,12 @@ def _scan(points: Points, queries: Array, rule: StoppingRule, collector: Collect
             refine_rows(query, rows[first : first + block], reduced)
 
 
+collect_rows = FixedKernel(_scan)
+
+
 def scan_exactly(points: Points, job: ScanJob, rows: Array) -> None:
     tasks = [(job.new_collector(), rows[own]) for own in job.pool.slices(len(rows), job.queries.size)]
-    job.pool.map(lambda task: _scan(points, job.queries, job.rule, *task), tasks)
+    job.pool.map(lambda task: collect_rows(points, job.queries, job.rule, *task), tasks)
 
 
 class ExactEngine:

@@ -112,7 +112,7 @@ def collect(query: QueryContext, row: int, reduced: float) -> None:
     within = reduced <= rule.radius
     collector.inside[q] += rule.counts and within
     if rule.keep > 0 and (within or not rule.counts) and reduced <= collector.nearest[q, 0]:
-        offer(collector.nearest[q], collector.rows[q], reduced, row)
+        offer(collector.nearest[q], collector.rows[q], reduced, collector.first_row + row)
         collector.cutoffs[q] = min(collector.cutoffs[q], collector.nearest[q, 0] * rule.shrink)
 
 

@@ -316,8 +316,23 @@ def activate(bands: Bands, cell: int, allowed: Array, active: Active) -> int:
 
 
 @step
-def narrow(visit: Visit, bands: Bands, weights: Weights, active: Active, count: int) -> int:
-    """Read planes for as long as that beats refining. Leaves only the open points active, and counts them."""
+def _close_excluded(rows: Array, allowed: Array, active: Active, count: int) -> None:
+    _count_open(active, count)
+    for group in range((count + GROUP - 1) // GROUP):
+        bits = np.int64(active.open_bits[group])
+        while bits:
+            lane = lowest_bit(bits)
+            bits &= bits - 1
+            row = np.uint32(rows[active.slots[group * GROUP + lane]])
+            active.open_bits[group] &= ~(np.int64(not allowed[row]) << lane)
+
+
+@step
+def narrow(visit: Visit, bands: Bands, allowed: Array, weights: Weights, active: Active, count: int) -> int:
+    """Read planes for as long as that beats refining. Leaves only the open points active, and counts them.
+
+    Unless `allowed` is empty, the points that it does not mark are dropped after the first plane.
+    """
     query = visit.query
     work = query.collector.work
     start, stop = bands.starts[visit.cell], bands.starts[visit.cell + 1]
@@ -341,13 +356,15 @@ def narrow(visit: Visit, bands: Bands, weights: Weights, active: Active, count: 
         )
         likely = read_plane(plane, visit.terms, _limits(visit), active, count)
         work[BYTES_READ] += count * (LINE + 4)
+        if excludes := number == 0 and allowed.size > 0:
+            _close_excluded(rows, allowed, active, count)
         refines_now = 0 < 2 * query.rule.keep < likely and query.rule.keep * 8 < count
         if refines_now:
             _refine_likeliest(visit, rows, active, count)
         still_open = _count_open(active, count)
         reading = (planes - number - 1) * _PLANES_SHARE * (_PLANE_COST + still_open * _LINE_COST)
         is_last = number == planes - 1 or still_open * (4 * query.vector.size + _REFINE_COST) <= reading
-        if is_last or refines_now or still_open < _WORTH_DROPPING * count:
+        if is_last or excludes or refines_now or still_open < _WORTH_DROPPING * count:
             _report(visit, rows, active, count)
             count = _drop_closed(active, count)
         if is_last:

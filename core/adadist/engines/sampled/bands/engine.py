@@ -9,6 +9,7 @@ from adadist.common.settings import Settings
 from adadist.engines.base.collector import Collector
 from adadist.engines.base.protocol import EVERY_ROW, Parameters, Plan, ScanJob
 from adadist.engines.base.refine import QueryContext
+from adadist.engines.base.stopping import StoppingRule
 from adadist.engines.sampled.bands.build import LINE_BYTES, plane_count
 from adadist.engines.sampled.bands.finish import finish
 from adadist.engines.sampled.bands.layout import BAND, LEADING, Bands, Rotation
@@ -22,6 +23,7 @@ _COARSE_EPSILON = 0.06  # what the high planes alone meet
 _SLOT_BYTES = 8  # a norm and a row
 _CHEAPER = 6  # times than an exact scan, for deciding whether threads pay
 _QUERY_VALUES = 1 << 17  # a batch goes in groups whose rotated queries hold about this many numbers
+_NO_INTERVALS = np.empty((1, 0, 2), np.float32)
 
 _scan, _finish = FixedKernel(scan), FixedKernel(finish)
 
@@ -33,6 +35,7 @@ class BandEngine:
 
     def __init__(self, points: Points, arrays: Mapping[str, Array], parameters: Parameters) -> None:
         self.points = points
+        self.work = points.vectors.size // _CHEAPER
         stored = {**arrays, "factors": factors_of(arrays["reflectors"]), **parameters}
         self.rotation = Rotation(*(stored[name] for name in Rotation._fields))
         self.bands = Bands(*(stored[name] for name in Bands._fields))
@@ -51,20 +54,27 @@ class BandEngine:
 
     def warm(self, job: ScanJob) -> None:
         collector = job.new_collector()
-        intervals = np.empty((1, 0, 2), np.float32)
         no_cells = len(self.bands.centres)
-        task = Task(job.queries, 0, no_cells, 1, job.rule, EVERY_ROW, collector, intervals, np.empty(1))
+        task = Task(job.queries, 0, no_cells, 1, job.rule, EVERY_ROW, collector, _NO_INTERVALS, np.empty(1))
         _scan(self.points, self.rotation, self.bands, task)
-        _finish(QueryContext(self.points, job.queries[0], 0, job.rule, collector), intervals[0], 1.0, 0, 0)
+        _finish(
+            QueryContext(self.points, job.queries[0], 0, job.rule, collector), _NO_INTERVALS[0], 1.0, 0, 0
+        )
+
+    def collect_nearest(
+        self, query: Array, rule: StoppingRule, allowed: Array | None, collector: Collector
+    ) -> None:
+        """`scan` for one query's nearest points, on this thread."""
+        allowed = EVERY_ROW if allowed is None else allowed
+        task = Task(query, 0, 0, 1, rule, allowed, collector, _NO_INTERVALS, np.empty(1))
+        _scan(self.points, self.rotation, self.bands, task)
 
     def scan(self, job: ScanJob) -> None:
         count, dimension = job.queries.shape
         intervals = np.empty((count, job.count if job.rule.wants_all else 0, 2), np.float32)
         units = np.empty(count)
         allowed = EVERY_ROW if job.allowed is None else job.allowed
-        threads = job.pool.tasks(
-            count * self.points.vectors.size // _CHEAPER, count * len(self.bands.centres)
-        )
+        threads = job.pool.tasks(count * self.work, count * len(self.bands.centres))
         # A thread that has a query to itself finds its cutoff sooner, so cells are shared out only for few.
         stride = 1 if count >= threads else threads
         group = max(1, _QUERY_VALUES // dimension)

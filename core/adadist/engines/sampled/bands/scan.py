@@ -27,6 +27,7 @@ from adadist.kernels.exact import Points, power_sum
 from adadist.kernels.jit import aligned, kernel, step
 
 _MOSTLY = 0.75  # a cell's planes were futile if they left this share of it open
+_JUDGED, _DENSE = 16, 0.6  # rows of a cell, and the share of them that makes a mask dense
 _DEFERRED = 0.3  # above this share of scattered rows, one scan in row order is quicker than refining them
 
 
@@ -55,19 +56,31 @@ def _give_up(visit: Visit, rows: Array, active: Active, count: int) -> None:
 
 
 @step
+def _leaves_most(allowed: Array, rows: Array) -> bool:
+    """Judged by a few rows. It steers only the time."""
+    marked = asked = 0
+    for i in range(0, rows.size if allowed.size else 0, max(rows.size // _JUDGED, 1)):
+        marked += rows[i] >= 0 and allowed[rows[i]]
+        asked += 1
+    return marked > _DENSE * asked
+
+
+@step
 def _visit_cell(
     visit: Visit, bands: Bands, allowed: Array, rests: bool, weights: Weights, active: Active
 ) -> bool:
     """Returns whether most of the cell stayed open."""
-    collector = visit.query.collector
+    rule, collector = visit.query.rule, visit.query.collector
     rows = bands.rows[bands.starts[visit.cell] : bands.starts[visit.cell + 1]]
-    in_play = count = activate(bands, visit.cell, allowed, active)
+    # A plane is read fastest whole, so a mask that leaves most rows waits until few points are open.
+    waits = not (rests or rule.wants_all or rule.counts) and _leaves_most(allowed, rows)
+    in_play = count = activate(bands, visit.cell, allowed[: 0 if waits else allowed.size], active)
     collector.work[BYTES_READ] += 4 * rows.size
     if rests:
         _give_up(visit, rows, active, count)
     elif count:
-        count = narrow(visit, bands, weights, active, count)
-    if count and not visit.query.rule.wants_all:
+        count = narrow(visit, bands, allowed[: allowed.size if waits else 0], weights, active, count)
+    if count and not rule.wants_all:
         has_cutoff = collector.cutoffs[visit.query.number] < np.inf
         if collector.deferred.size and has_cutoff and count > _DEFERRED * rows.size:
             for i in range(count):
