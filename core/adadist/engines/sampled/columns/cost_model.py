@@ -31,8 +31,9 @@ _WORTH_PLANNING = 0.4  # of a full pass, the most that the loosest sample may co
 # The precisions that are tried, as shares of a point's reach.
 _LOOSEST, _TIGHTEST, _PRECISION_STEP = 0.8, 1e-3, 0.9
 
-# What rounding the weights to 8 bits usually adds to the coding error, as a share of the point's norm.
-_WEIGHT_ERROR, _COARSE_WEIGHT_ERROR = 0.005, 0.009
+# What rounding the weights to 8 bits usually adds to the coding error, as a share of the point's norm:
+# in a sample, whose weights are larger and are rounded for both planes, and in a pass over the high nibbles.
+_WEIGHT_ERROR, _COARSE_WEIGHT_ERROR = 0.011, 0.009
 
 # A trimmed pass: the shares that are tried, from twice the mean down.
 _TRIM_TRIALS, _TRIM_STEP, _TRIM_STEP_UP_TO_ONE = 14, 0.6, 0.75

@@ -23,7 +23,7 @@ NO_PASS, SAMPLE, TRIMMED, COARSE, FINE = range(5)
 
 # At p = 2 the low nibbles are drawn with λ and W this many times as large. Any factors above 1 are sound.
 LOW_VARIANCE, LOW_DEVIATION = 6.0, 4.0
-_USUAL_LOW_NORM, _USUAL_LOW_PEAK = 0.15, 1 / 16  # beside the whole code's
+_USUAL_LOW_NORM, _USUAL_LOW_PEAK = 0.17, 1 / 16  # beside the whole code's
 
 _ALWAYS = 65536
 _SAFETY = 1.0001  # covers float32 rounding in the shares and chances
