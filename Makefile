@@ -3,14 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo install test test-page test-oldest mutants lint bench loadtest
+# The tests start hundreds of processes, each of which would otherwise compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo install test pytest test-page test-oldest mutants lint bench loadtest
 
 demo: install
 	$(BIN)/adadist demo
 
 install: $(VENV)/.with-formats
 
-test: lint
+# Side by side, since the linters use one core.
+test: $(VENV)/.with-dev
+	$(MAKE) --jobs=2 lint pytest
+
+pytest: $(VENV)/.with-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # Needs Chromium on the PATH.
@@ -37,11 +44,12 @@ bench: $(VENV)/.with-bench
 loadtest: $(VENV)/.with-loadtest
 	$(BIN)/python -m loadtest $(ARGS)
 
-$(BIN)/python:
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt uv
 
 # In two steps, because the test tools have no lower bounds: they are the newest that fit.
-$(OLDEST)/.installed: pyproject.toml | $(VENV)/.with-oldest
+$(OLDEST)/.installed: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
 	$(BIN)/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct pyproject.toml \
 		--extra formats --extra faiss --extra plot --extra sklearn --extra cluster > $(OLDEST)/constraints.txt
@@ -49,6 +57,8 @@ $(OLDEST)/.installed: pyproject.toml | $(VENV)/.with-oldest
 	touch $@
 
 # One stamp for each extra, so that a target installs only what it needs.
-$(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+# uv takes seconds where pip takes minutes, but it does not read pip's settings, such as a private registry.
+$(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --constraint constraints.txt --editable ".[$*]" \
+		|| $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

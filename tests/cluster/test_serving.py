@@ -114,7 +114,7 @@ def test_a_fault_in_a_task_is_reported_and_costs_no_worker(cluster, folder, data
 
 
 def test_sighup_swaps_under_load_and_frees_the_old_shards(dask, tmp_path):
-    old, new = make_data(count=300), make_data(count=350)
+    old, new = make_data(count=300, dimension=200), make_data(count=350, dimension=200)  # enough to be mapped
     old.build(tmp_path, shards=2)
     with serve(tmp_path, "--cluster", dask.address) as server, under_load(server.url, old, new) as load:
         new.build(tmp_path, shards=3, force=True)

@@ -109,22 +109,32 @@ def test_small_shapes_and_k_above_n(metric, method, count, dimension):
     check_neighbors(index.search(queries, 10**30), expected, count)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize(("metric", "build"), [*((metric, build) for metric in METRICS), ("l2", in_columns)])
-def test_many_cells_threads_and_batches(metric, build, threads, tmp_path):
+@pytest.fixture(
+    scope="module",
+    params=[*((metric, build) for metric in METRICS), ("l2", in_columns)],
+    ids=lambda param: f"{param[0]}-{param[1].__name__}",
+)
+def many_cells(request, tmp_path_factory):
+    """A folder, some queries and their true distances."""
+    (metric, builder), folder = request.param, tmp_path_factory.mktemp("cells")
     data = clustered(np.random.default_rng(0), 12_020, 1100)
-    vectors, queries = data[20:], data[:20]
-    build(vectors, metric, path=tmp_path)
-    index, expected = Index.open(tmp_path, threads), truth(vectors, queries[:14], metric)
+    builder(data[20:], metric, path=folder)
+    return folder, data[:14], truth(data[20:], data[:14], metric)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_many_cells_threads_and_batches(many_cells, threads):
+    folder, queries, expected = many_cells
+    index = Index.open(folder, threads)
     assert index.parameters["cells"] > 3
     for chosen in (slice(0, 1), slice(0, 3), slice(0, 14)):
         check_distances(index.distances(queries[chosen]), expected[chosen])
         for k in (1, 10, 3000):
             check_neighbors(index.search(queries[chosen], k), expected[chosen], k)
-    loose = index.search(queries[:14], 10, epsilon=0.3)
+    loose = index.search(queries, 10, epsilon=0.3)
     assert np.all(loose.distances <= 1.3 * np.sort(expected, axis=1)[:, :10])
     with ThreadPoolExecutor(4) as pool:
-        for answer, own in zip(pool.map(index.search, queries[:14]), expected, strict=True):
+        for answer, own in zip(pool.map(index.search, queries), expected, strict=True):
             check_neighbors(answer, own[None], 10)
 
 

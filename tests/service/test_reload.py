@@ -56,7 +56,8 @@ def live(data, tmp_path_factory):
 
 
 def test_swaps_under_traffic_fail_no_request_and_mix_no_answer(live):
-    sets = [make_data(count=300 + seed, seed=seed) for seed in range(4)]
+    # Large enough to be mapped: small files are read.
+    sets = [make_data(count=300 + seed, dimension=64, seed=seed) for seed in range(4)]
     queries, stop, answers = sets[0].queries, threading.Event(), []
 
     def traffic():
