@@ -112,13 +112,13 @@ def start_up(folder: Path, env: dict[str, str], query: Any) -> tuple[float, floa
 
 
 def start_up_table(folder: Path, env: dict[str, str], query: Any) -> str:
-    env = env | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
-    cold = start_up(folder, env, query)
+    """This process has filled the usual cache."""
+    cold = start_up(folder, env | {"NUMBA_CACHE_DIR": str(folder / "kernels")}, query)
     starts = [start_up(folder, env, query) for _ in range(_WARM_STARTS)]
     warm = map(statistics.median, zip(*starts, strict=True))
     rows = [
         [f"warm (median of {_WARM_STARTS})", *(f"{seconds:.1f}" for seconds in warm), 3],
-        ["cold", *(f"{seconds:.1f}" for seconds in cold), 30],
+        ["cold", *(f"{seconds:.1f}" for seconds in cold), 5],
     ]
     return table(["kernels", "ready, s", "first answer, s", "target, s"], rows)
 
