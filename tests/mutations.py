@@ -195,8 +195,12 @@ EXACT = [
     *group(
         "engines/base/refine.py",
         "edges:cosine_intervals_cover_the_rounding_of_an_exact_scan",
-        "DIRECTION_ERROR * math.sqrt(distance) + ",
         " + NEAR_PARALLEL",
+    ),
+    *group(
+        "engines/base/refine.py",
+        "edges:nearly_parallel_vectors_have_room_for_their_scaling_to_unit_length",
+        "DIRECTION_ERROR * math.sqrt(distance) + ",
     ),
     *group(
         "kernels/random.py", "edges:a_delta_that_no_seed_can_back_makes_samples_useless", ("1e-30", "1e-300")

@@ -66,6 +66,19 @@ def test_the_rounding_of_float64_is_the_proofs():
     assert margins == pytest.approx(1e-3 * distances + 1e-15 * distances**0.5 + 1e-28, **exactly)
 
 
+def test_nearly_parallel_vectors_have_room_for_their_scaling_to_unit_length():
+    """One coordinate differs in its last bit, so the distances are near 1e-17 and err by far more than 1e-28."""
+    query = np.random.default_rng(0).standard_normal(40).astype(np.float32)
+    vectors = np.where(np.eye(40, dtype=bool), np.nextafter(query, np.float32(np.inf)), query)
+    answer = build(vectors, "cosine").distances(query, 1e-13)
+    with decimal.localcontext(prec=200):
+        own, *rows = ([Decimal(float(x)) for x in row] for row in (query, *vectors))
+        for row, lower, upper in zip(rows, answer.lower, answer.upper, strict=True):
+            lengths = (sum(x * x for x in row) * sum(q * q for q in own)).sqrt()
+            distance = 1 - sum(x * q for x, q in zip(row, own, strict=True)) / lengths
+            assert Decimal(lower) <= distance <= Decimal(upper)
+
+
 def exact_sums(vectors, targets, query, metric, kernel, bandwidth):
     """The log of the mean weight, and the weighted mean."""
     with decimal.localcontext(prec=200, Emin=decimal.MIN_EMIN):
@@ -130,8 +143,11 @@ def test_relative_weights_cover_their_last_steps():
 
 
 def test_a_mean_that_cancels_beyond_float64_gets_a_wide_interval():
-    """The two points are nearer by 1e16 in one coordinate each, and differ by about 1 in all."""
-    vectors, query = [[1, 0, 0], [0, 1, 1]], [1e16, 1e16, 0]
+    """The points are nearer by 1e20 in one coordinate each, and their squared distances differ by 2.
+
+    Float64 loses that difference within each coordinate, in whatever order they are summed.
+    """
+    vectors, query = [[2, 0, 0], [0, 1, 1]], [1e20] * 3
     fit = build(vectors, metadata={"y": [0, 1]}).regress(query, "y", 0.7)
     assert fit.lower <= exact_sums(vectors, [0, 1], query, "l2", "gaussian", 0.7)[1] <= fit.upper
 
