@@ -72,10 +72,6 @@ def _timed_build(source: Path, metric: str) -> tuple[float, int, int]:
 
 
 def build(options: argparse.Namespace) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(source := Path(folder, "tiny.npy"), np.eye(2))
-        start_up = min(_timed_build(source, metric)[0] for metric in ("l2", "l1", "l2"))
-    yield f"Starting the command takes {start_up:.1f} s, which is in the seconds but not in the rate.\n"
     sources = {Path(source).stem: lambda source=source: load(source)[1:] for source in options.data}
     sources |= {
         "1,000,000 × 256": lambda: gauss(1_000_000, 256),
@@ -91,11 +87,11 @@ def build(options: argparse.Namespace) -> Iterator[str]:
                 rows.append(
                     [
                         name,
+                        f"{size / 1e6:,.0f}",
                         metric,
                         f"{seconds:.1f}",
-                        f"{size / (seconds - start_up) / 1e6:.0f}",
                         f"{peak / 1e6:.0f}",
                         f"{stored / size:.2f}",
                     ]
                 )
-    yield table(["data", "metric", "seconds", "MB/s", "peak private MB", "size / float32 data"], rows)
+    yield table(["data", "MB", "metric", "seconds", "peak private MB", "size / float32 data"], rows)
