@@ -1,5 +1,6 @@
 """What a writer promises besides right answers: durability, erasure, bounded memory, and clear errors."""
 
+import os
 import pickle
 import shutil
 import sqlite3
@@ -502,3 +503,18 @@ def test_writes_cannot_add_fields_without_bound(tmp_path):
         writer.upsert(["c"], [[1, 1]], [{"field0": 3}])
         assert writer.index.ids() == ["a", "c"]
         assert len(writer.index.fields) == 256
+
+
+def test_a_sweep_outlives_a_folder_that_another_thread_deletes(tmp_path, monkeypatch):
+    (shard := tmp_path / "shard").mkdir()
+    cleaner, scandir = cleanup.Cleaner(tmp_path), os.scandir
+    cleaner.retire([shard])
+
+    def too_late(path):
+        if path in (shard, str(shard)):
+            shard.rmdir()
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", too_late)
+    cleaner.sweep()
+    assert not shard.exists()

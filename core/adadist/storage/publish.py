@@ -126,7 +126,9 @@ def unused_paths(folder: Path) -> list[Path]:
 
 
 def is_in_use(path: Path) -> bool:
-    return any(map(is_mapped, [path, *path.glob("*")]))
+    # Another thread may be deleting it, which `os.walk` tolerates and `Path.glob` does not.
+    inside = [Path(folder, name) for folder, _, names in os.walk(path) for name in names]
+    return any(map(is_mapped, [path, *inside]))
 
 
 def names_of(manifest: Manifest) -> set[str]:
