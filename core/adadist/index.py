@@ -25,7 +25,7 @@ from adadist.engines.base.protocol import Plan
 from adadist.indexing import build as indexing
 from adadist.indexing.bad_rows import without_bad_rows
 from adadist.queries import classify, distances, filters, kernel_sums, lookup, neighbors
-from adadist.queries.sums.certify import SumQuery
+from adadist.queries.sums.request import SumQuery
 from adadist.queries.sums.weighted import KERNELS
 from adadist.readers import as_dataset
 from adadist.readers.queries import as_queries

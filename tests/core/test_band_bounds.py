@@ -110,7 +110,9 @@ def test_twin_planes_give_the_proofs_interval(scattered):
         norms = (10.0 ** rng.choice([0, -3, -9, -17], len(slots))).astype(np.float32)
         cell = cell_terms(layout.Bands(*[0] * 8, unit=2.0, rounding=3e-4), 4 * length, 4 * moved, 4.0)
         active, weights = new_active(COUNT), new_weights(3)
-        active.slots[: len(slots)], active.norms[: len(slots)] = slots, 2 * norms
+        active.slots[: len(slots)] = slots
+        stored_norms = np.zeros(COUNT, np.float32)
+        stored_norms[slots] = 2 * norms
         limits = cascade.Limits(*np.float32([np.inf, 1, 0, 0, -np.inf]))
         for number, (band, is_low) in enumerate(PLANES):
             covered = PLANES[: number + 1, 0].max() + 1
@@ -119,7 +121,15 @@ def test_twin_planes_give_the_proofs_interval(scattered):
             terms = plane_terms(weights, band, bool(is_low), covered - 1, number + 1)
             integers = weights.integers[band * 128 : band * 128 + 128]
             plane = cascade.Plane(
-                lines[number].ravel(), words[number], integers, terms, number == 0, not scattered
+                lines[number].ravel(),
+                words[number],
+                stored_norms,
+                0,
+                0,
+                integers,
+                terms,
+                number == 0,
+                not scattered,
             )
             read_plane(plane, cell, limits, active, len(slots))
 

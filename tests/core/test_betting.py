@@ -7,8 +7,10 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import binom
 
-from adadist.kernels import weights
-from adadist.queries.sums import betting, certify
+from adadist.kernels import rough_weights, weight_sampling
+from adadist.queries.sums import betting, certify, sampling
+from adadist.queries.sums.request import SumQuery
+from adadist.queries.sums.weighted import Bounded
 from adadist.shards.segment import Segment
 from tests.core.reference import build, truth
 
@@ -30,8 +32,21 @@ def test_a_bet_fails_no_more_often_than_it_says(error):
 
 def test_each_side_takes_the_unfavourable_end_of_a_drawn_error():
     errors = np.array([[0.0], [-2.0], [3.0]])
-    sums = betting.narrowed(np.array([10.0, 0, 20]), errors, np.ones(1), 1.0, 1.0)
-    assert sums.tolist() == [10, 7, 14]
+    sums = betting.narrowed(Bounded(10.0, 0, 20), errors, np.ones(1), betting.Bet(1.0, 1.0, 0.5))
+    assert sums == (10, 6.5, 14.5)
+
+
+def test_errors_that_cancel_the_guesses_leave_room_for_their_rounding():
+    """All points are drawn, and weigh 1e-14 of what was guessed."""
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        guesses, targets = rng.random((2, 1000))
+        exact = 1e-14 * rng.random(1000)
+        table = np.array([guesses, 0 * guesses, 2 * guesses])
+        sums = sampling.Sums(SumQuery("gaussian", 1.0, field="y"), table, targets, table.sum(axis=1))
+        sums.narrow(sampling.Sample(np.arange(1000), np.ones(1000), 1e30, 1e30, 1.0), np.array([exact] * 3))
+        assert sums.totals.lower <= exact.sum() <= sums.totals.upper
+        assert sums._deviations.lower <= exact @ (targets - sums._centre) <= sums._deviations.upper
 
 
 @pytest.fixture(scope="module")
@@ -70,38 +85,121 @@ def test_no_bet_can_lose_all(sphere, monkeypatch):
     index, queries, _, _ = sphere
     drawn, losses = [], []
 
-    def draw(terms, rates, state, rows, chances):
-        count = original_draw(terms, rates, state, rows, chances)
-        estimate, lower, upper = terms.weights[:, rows[:count]]
+    def draw(table, targets, rates, state, chances):
+        places = original_draw(table, targets, rates, state, chances)
+        estimate, lower, upper = table[:, places]
         doubts = np.maximum(upper - estimate, estimate - lower)
-        drawn[:] = [doubts, doubts * np.abs(terms.targets[rows[:count]] - rates.centre)]
-        assert np.all(chances[:count] * 65536 % 1 == 0)
-        return count
+        drawn[:] = [doubts, doubts * np.abs(targets[places] - rates[-1])]
+        assert np.all(chances[: len(places)] * 65536 % 1 == 0)
+        return places
 
-    def narrowed(sums, errors, chances, rate, log_inv_delta):
-        losses.append((rate * drawn.pop(0) / chances)[chances < 1].max())
-        return original_narrowed(sums, errors, chances, rate, log_inv_delta)
+    def narrowed(sums, errors, chances, bet):
+        losses.append((bet.rate * drawn.pop(0) / chances)[chances < 1].max())
+        return original_narrowed(sums, errors, chances, bet)
 
-    original_draw, original_narrowed = weights.draw, betting.narrowed
-    monkeypatch.setattr(weights, "draw", draw)
+    original_draw, original_narrowed = weight_sampling.draw, betting.narrowed
+    monkeypatch.setattr(weight_sampling, "draw", draw)
     monkeypatch.setattr(betting, "narrowed", narrowed)
     index.regress(queries, "y", 0.5, rng=np.random.default_rng(0))
     assert len(losses) >= 2
     assert 0.8 < max(losses) < 1
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_points_are_drawn_with_the_chances_that_are_stated(dtype):
+    """By Hoeffding's inequality, a count strays by 1,000 of 100,000 with probability under 5e-9."""
+    doubts = np.tile([0, 1e-7, 0.01, 0.3, 2, np.inf], 100_000)
+    table = np.array([np.zeros_like(doubts), np.zeros_like(doubts), doubts], dtype)
+    chances, state = np.empty(len(doubts)), np.frombuffer(bytearray(np.random.default_rng(0).bytes(32)), "u8")
+    places = weight_sampling.draw(table, np.empty(0), (1.0, 0.0, 0.0), state, chances)
+    expected = np.minimum(np.ceil(doubts * 65536) / 65536, 1)
+    assert chances[: len(places)].tolist() == expected[places].tolist()
+    counts = np.bincount(places % 6, minlength=6)
+    assert np.abs(counts - 100_000 * expected[:6]).max() < 1000
+    assert counts[[0, 4, 5]].tolist() == [0, 100_000, 100_000]
+
+
+def rough_table(estimates, radii, scale, halves, is_compact):
+    intervals = np.stack([estimates, radii], axis=1).astype(np.float32).ravel()
+    rows = np.arange(len(estimates), dtype=np.int32)
+    table, totals = np.empty((3, len(rows)), np.float32), np.empty(3)
+    terms = rough_weights.RoughTerms(intervals, rows, scale, halves, is_compact)
+    log_unit = rough_weights.weigh(terms, table, totals)
+    np.testing.assert_allclose(totals, table.sum(axis=1, dtype=float), rtol=1e-12)
+    return table.astype(float), log_unit
+
+
+@pytest.mark.parametrize("halves", [1, 2, 4])
+@pytest.mark.parametrize("least", [0.0, 79.0, 9e4])
+@pytest.mark.parametrize("wide", [False, True])
+def test_rough_weights_hold_those_at_both_ends_of_an_interval(halves, least, wide):
+    rng, scale = np.random.default_rng(0), 0.7
+    exponents = least + np.r_[0, 10 ** rng.uniform(-6, 2.2, 4095)]
+    estimates = np.float32(exponents ** (2 / halves) / scale)
+    radii = np.float32(estimates * rng.uniform(0, 1.1, 4096) * wide)
+    for is_compact in (False, True):
+        (estimate, lower, upper), log_unit = rough_table(estimates, radii, scale, halves, is_compact)
+        assert np.all((lower <= estimate) & (estimate <= upper))
+        for side in (-1, 1):
+            exponent = (np.maximum(estimates + side * radii.astype(float), 0) * scale) ** (halves / 2)
+            logs = np.clip(-exponent - log_unit, -700, 700)
+            expected = np.maximum(1 - exponent, 0) if is_compact else np.exp(logs)
+            assert np.all((lower <= expected) & (expected <= upper))
+        if not wide and least == 0:
+            assert np.all(upper - lower <= 1e-4 * upper + 1e-5)
+
+
+def test_an_interval_that_overflowed_allows_any_weight():
+    estimates, radii = np.r_[np.nan, np.inf, 1, np.ones(13)], np.r_[np.inf, np.inf, np.nan, np.zeros(13)]
+    (_, lower, upper), log_unit = rough_table(estimates, radii, 1.0, 2, False)
+    assert lower[:3].tolist() == [0, 0, 0]
+    assert np.all(np.log(upper[:3]) + log_unit >= 0)
+
+
+@pytest.mark.parametrize("bandwidth", [1e-2, 1e-3, 1e-5, 1e-17, 1e17])
+def test_sums_beyond_float32_are_still_right(sphere, bandwidth):
+    index, queries, expected, targets = sphere
+    logs = np.where(np.isnan(targets), -np.inf, -((expected / bandwidth) ** 2) / 2)
+    own = np.exp(logs - logs.max(axis=1, keepdims=True))
+    mean = own @ np.nan_to_num(targets) / own.sum(axis=1)
+    log_mean = np.minimum(logsumexp(-((expected / bandwidth) ** 2) / 2, axis=1, b=1 / 20_000), 0)
+    rng = np.random.default_rng(0)
+    density, fit = index.density(queries, bandwidth, rng=rng), index.regress(queries, "y", bandwidth, rng=rng)
+    assert np.all((density.log_lower <= log_mean) & (log_mean <= density.log_upper))
+    assert np.all((fit.lower <= mean) & (mean <= fit.upper))
+    assert np.all(fit.upper - fit.lower <= 0.01 * (np.nanmax(targets) - np.nanmin(targets)))
+
+
+def test_a_sum_reads_all_codes_before_it_refines_most_points():
+    data = np.random.default_rng(0).standard_normal((3001, 3500)).astype(np.float32)
+    index = build(data[1:])
+    assert index.parameters["layout"] == "columns"
+    density = index.density(data[0], 4.0, rng=np.random.default_rng(0))
+    log_mean = logsumexp(-((truth(data[1:], data[0], "l2") / 4) ** 2) / 2, b=1 / 3000)
+    assert density.log_lower <= log_mean <= density.log_upper
+    assert density.work.points_refined < 1000
+
+
+@pytest.mark.parametrize("dimension", [2, 40], ids=["columns", "bands"])
 @pytest.mark.parametrize("far", [False, True])
-def test_delta_is_shared_among_intervals_bets_and_anchors(far, monkeypatch):
+def test_delta_is_shared_among_attempts_intervals_bets_and_anchors(far, dimension, monkeypatch):
+    """Every attempt is made to use all of its rounds, and the quick one then to give up."""
     seen = []
-    index = build([[0, 0], [0, 1]], metadata={"y": [0, 1]}, shards=2)
+    index = build(np.eye(2, dimension) * [[0], [1]], metadata={"y": [0, 1]}, shards=2)
+
+    def draw(sums, boldness, log_inv_delta, rng):
+        seen.append(4 * math.exp(-log_inv_delta))
+        return sampling.Sample(np.empty(0, np.int64), np.empty(0), 1.0, 0.0, log_inv_delta)
+
     original = Segment.intervals
     monkeypatch.setattr(Segment, "intervals", lambda *given: seen.append(given[2].delta) or original(*given))
-    monkeypatch.setattr(certify._Summation, "is_met", lambda state: False)
+    monkeypatch.setattr(sampling.Sums, "is_met", lambda sums: False)
+    monkeypatch.setattr(sampling.Sums, "draw", draw)
     monkeypatch.setattr(certify._Summation, "is_in_sight", lambda state: True)
-    monkeypatch.setattr(certify._Summation, "sample", lambda *given: seen.append(4 * math.exp(-given[2])))
     if far:
-        index.regress([[1e8, 0]] * 3, "y", 0.7, delta=0.12)
-        assert sum(seen) == pytest.approx(0.06 + 0.06 / 6)  # one anchor of the six allowed
+        index.regress(1e8 * np.eye(dimension)[[0, 0, 0]], "y", 0.7, delta=0.12)
+        attempts = 0.06 if dimension == 2 else 0.03  # float32 weights give up before they bet
+        assert sum(seen) == pytest.approx(attempts + 0.06 / 6)  # one anchor of the six allowed
     else:
-        index.density([[1, 0]] * 3, 0.7, delta=0.12)
+        index.density(np.eye(dimension)[[0, 0, 0]], 0.7, delta=0.12)
         assert sum(seen) == pytest.approx(0.12)

@@ -33,7 +33,7 @@ def number(name: str, value: object, *, below: float = math.inf, zero: bool = Tr
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= least:
+    if isinstance(value, (int, np.integer)) and not isinstance(value, bool) and value >= least:
         return int(value)
     raise InputError(f"{name} must be a whole number, at least {least}, not {shown(value)}")
 
@@ -59,7 +59,7 @@ def delta(value: object) -> float:
 
 def plain_query(q: Any, dimension: int, metric: Metric) -> Array | None:
     """What `queries` makes of one valid float32 vector, in the fewest NumPy calls. None for anything else."""
-    if type(q) is np.ndarray and q.dtype == _FLOAT32 and q.shape == (dimension,):
+    if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.shape == (dimension,):
         row = q.astype(np.float64)
         # For cosine the sum is `inverse_lengths`'s own, to the last bit.
         square = float(np.add.reduce(row * row) if metric.cosine else row.dot(row))

@@ -52,8 +52,9 @@ class Metric:
         return 1.0 if 1 <= self.p < 2 else self.p
 
     def reduced(self, distance: float) -> float:
-        with np.errstate(over="ignore"):
-            return 2 * distance if self.cosine else float(np.float64(distance) ** self.norm_exponent)
+        if self.p == 2:  # `**` raises on overflow
+            return 2 * distance if self.cosine else distance * distance
+        return float(distance**self.norm_exponent)
 
     def reduced_factor(self, factor: float) -> float:
         """What multiplying a distance by `factor` does to its reduced distance."""

@@ -60,10 +60,13 @@ class FixedKernel:
         self._function = function
         self._compiled: Callable[..., Any] | None = None
 
+    def load(self, *arguments: Any) -> Callable[..., Any]:
+        """Compile it for such arguments, or fetch it from the cache, without running it."""
+        self._compiled = compiled = self._function.compile(tuple(map(numba.typeof, arguments)))
+        return cast(Callable[..., Any], compiled)
+
     def __call__(self, *arguments: Any) -> Any:
-        if self._compiled is None:
-            self._compiled = self._function.compile(tuple(map(numba.typeof, arguments)))
-        return self._compiled(*arguments)
+        return (self._compiled or self.load(*arguments))(*arguments)
 
 
 def step(function: F) -> F:

@@ -99,13 +99,31 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return (types.void(array, types.intp, lanes), emit) if array.dtype == lanes.dtype else None
 
 
+@instruction
+def load_pairs(typing: Any, array: Any, offset: Any) -> Any:
+    """The first and the second numbers of 16 consecutive pairs of float32."""
+    result = types.UniTuple(Lanes(types.float32), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(ir.FloatType(), 32)
+        loaded = builder.load(address(context, builder, array, values[0], values[1], whole), align=4)
+        halves = [shuffle(builder, loaded, loaded, list(range(first, 32, 2))) for first in (0, 1)]
+        return context.make_tuple(builder, result, halves)
+
+    return result(array, types.intp), emit
+
+
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    line = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT32(0), INT32(2), INT32(1))
+
+
 def _prefetcher(elements: int) -> Any:
     def definition(typing: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             first = address(context, builder, array, values[0], values[1], ir.IntType(8))
             for byte in range(0, elements * array.dtype.bitwidth // 8, 64):
-                line = builder.gep(first, [INT32(byte)])
-                call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT32(0), INT32(2), INT32(1))
+                emit_prefetch(builder, builder.gep(first, [INT32(byte)]))
 
         return types.void(array, types.intp), emit
 
@@ -185,6 +203,17 @@ root, magnitude = _unary("sqrt"), _unary("fabs")
 at_most = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<=", x, y), x.type(1.0), x.type(0.0)))
 smaller = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 larger = _binary(_larger)
+
+
+@instruction
+def where_marked(typing: Any, marks: Any, lanes: Any, otherwise: Any) -> Any:
+    """`lanes` where `marks` is at least 0, and the scalar `otherwise` elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        is_marked = builder.fcmp_ordered(">=", values[0], values[0].type(0.0))
+        return builder.select(is_marked, values[1], as_lanes(context, builder, values[2], otherwise, lanes))
+
+    return lanes(marks, lanes, otherwise), emit
 
 
 def _define_operator(symbol: Any, name: str) -> None:

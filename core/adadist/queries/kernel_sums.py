@@ -10,8 +10,9 @@ from adadist.common.arrays import Array
 from adadist.common.errors import InputError
 from adadist.common.messages import shown
 from adadist.common.results import Density, Regression
-from adadist.queries.sums.certify import TINY_LOG, SumQuery, certified_sum, plain_sum, targets_of
+from adadist.queries.sums.certify import certified_sum, plain_sum
 from adadist.queries.sums.relative import relative_sum
+from adadist.queries.sums.request import TINY_LOG, SumQuery
 from adadist.queries.sums.weighted import KERNELS, Sum, combine_sums
 from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.shards.shard_set import ShardSet
@@ -31,10 +32,9 @@ def _on_shard(
     request: SumQuery, queries: Array, accuracy: Accuracy, segment: Segment
 ) -> tuple[list[Sum], Cost]:
     cost = Cost()
-    targets = targets_of(request, segment)
     if not segment.is_compiled(len(queries)):
-        return [plain_sum(request, query, targets, segment, cost) for query in queries], cost
-    return [certified_sum(request, query, targets, accuracy, segment, cost) for query in queries], cost
+        return [plain_sum(request, query, segment, cost) for query in queries], cost
+    return [certified_sum(request, query, accuracy, segment, cost) for query in queries], cost
 
 
 def _relative_on_shard(

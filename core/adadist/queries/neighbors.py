@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from functools import partial
-from itertools import accumulate, pairwise, repeat
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class _Found(NamedTuple):
     distances: Array
     edges: Array
     inside: Array
-    ids: Any  # a list, or None where ids are the rows' digits; after `_find`, an array
+    ids: list[str]  # empty where they are the rows' digits
     metadata: list[dict[str, Any]]
 
 
@@ -60,7 +60,7 @@ def _on_shard(
 ) -> tuple[_Found, Cost]:
     allowed, cost = filters.mask(segment, request.conditions), Cost()
     rows, distances, edges, inside = _nearest(request, request.queries, allowed, accuracy, segment, cost)
-    ids = segment.ids_of(rows) if with_ids else None
+    ids = segment.ids_of(rows) if with_ids else []
     return _Found(
         segment.places_of(rows), distances, edges, inside, ids, segment.records(rows, request.fields)
     ), cost
@@ -75,14 +75,14 @@ def _merge(shards: tuple[_Found, ...], starts: list[int], keep: int) -> _Found:
     distances = np.concatenate([shard.distances for shard in shards])
     order = np.lexsort((rows, distances, queries))
     best = order[np.arange(len(order)) - queries[order].searchsorted(queries[order]) < keep]
-    ids = [own for shard in shards for own in shard.ids or ()]
+    ids = [own for shard in shards for own in shard.ids]
     metadata = [record for shard in shards for record in shard.metadata]
     return _Found(
         rows[best],
         distances[best],
         queries[best].searchsorted(numbers),
         np.sum([shard.inside for shard in shards], axis=0),
-        [ids[place] for place in best] if ids else None,
+        [ids[place] for place in best] if ids else [],
         [metadata[place] for place in best],
     )
 
@@ -106,68 +106,89 @@ def _describe(
     return rows, ids, metadata.tolist()
 
 
-def _find(shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy) -> tuple[_Found, Work]:
+def _find(shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy) -> tuple[_Found, Array, Work]:
+    """What was found, its ids as an array, and the cost."""
     count = len(request.queries)
     task = partial(_on_shard, request, shard_set.manifest["ids"])
     shards, costs = zip(*shard_set.ask(task, count, accuracy), strict=True)
     found = _merge(shards, shard_set.starts, request.keep)
     ids = np.array(found.ids or list(map(str, found.rows.tolist())), object)
-    return found._replace(ids=ids), shard_set.work(costs, count)
+    return found, ids, shard_set.work(costs, count)
 
 
-def _find_one(shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy) -> tuple[dict[str, Any], int]:
-    """The fields of `Neighbors` for a lone query, and the count within its radius."""
-    if segments := shard_set.direct_segments():
-        first = segments[0]
-        masks = list(map(filters.mask, segments, repeat(request.conditions)))
-        rule = first.nearest_rule(request.keep, request.radius, accuracy.epsilon)
-        rows, distances, inside, work = direct.nearest(segments, masks, request.queries, rule)
-        if len(segments) == 1 and first.live is None:
-            ids, metadata = np.array(first.ids_of(rows), object), first.records(rows, request.fields)
-        else:
-            rows, ids, metadata = _describe(shard_set, segments, rows, request.fields)
-        distances = first.metric.in_range(distances)
+def _find_one(
+    shard_set: ShardSet, request: NeighborQuery, accuracy: Accuracy
+) -> tuple[Array, Array, Array, list[Any], int, Work]:
+    """A lone query's rows, ids, distances and metadata, the count within its radius, and the cost."""
+    segments = shard_set.direct_segments()
+    if not segments:
+        found, ids, work = _find(shard_set, request, accuracy)
+        return found.rows, ids, found.distances, found.metadata, found.inside.item(), work
+    first, cost = segments[0], Cost()
+    masks = [filters.mask(segment, request.conditions) for segment in segments]
+    rule = first.nearest_rule(request.keep, request.radius, accuracy.epsilon)
+    rows, distances, inside = direct.nearest(segments, masks, request.queries, rule, cost)
+    if len(segments) == 1 and first.live is None:
+        ids, metadata = np.array(first.ids_of(rows), object), first.records(rows, request.fields)
     else:
-        (rows, distances, _, counts, ids, metadata), work = _find(shard_set, request, accuracy)
-        inside = counts.item()
-    held = {"epsilon": accuracy.epsilon, "delta": accuracy.delta, "work": work}
-    return {"rows": rows, "ids": ids, "distances": distances, "metadata": metadata, **held}, inside
+        rows, ids, metadata = _describe(shard_set, segments, rows, request.fields)
+    return rows, ids, first.metric.in_range(distances), metadata, inside, shard_set.work([cost], 1)
 
 
 def search(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> Neighbors:
+    epsilon, delta, _ = accuracy
     if not batch:
-        fields, _ = _find_one(shard_set, request, accuracy)
-        return Neighbors(**fields)
-    found, work = _find(shard_set, request, accuracy)
+        rows, ids, distances, metadata, _, work = _find_one(shard_set, request, accuracy)
+        return Neighbors(
+            rows=rows,
+            ids=ids,
+            distances=distances,
+            metadata=metadata,
+            epsilon=epsilon,
+            delta=delta,
+            work=work,
+        )
+    found, ids, work = _find(shard_set, request, accuracy)
     count, each = shape = len(request.queries), len(found.rows) // len(request.queries)
     return Neighbors(
         rows=found.rows.reshape(shape),
-        ids=found.ids.reshape(shape),
+        ids=ids.reshape(shape),
         distances=found.distances.reshape(shape),
         metadata=[found.metadata[q * each : (q + 1) * each] for q in range(count)],
-        epsilon=accuracy.epsilon,
-        delta=accuracy.delta,
+        epsilon=epsilon,
+        delta=delta,
         work=work,
     )
 
 
 def within(shard_set: ShardSet, request: NeighborQuery, batch: bool, accuracy: Accuracy) -> RadiusNeighbors:
+    epsilon, delta, _ = accuracy
     if not batch:
-        fields, count = _find_one(shard_set, request, accuracy)
-        return RadiusNeighbors(**fields, count=count, truncated=count > len(fields["rows"]))
-    found, work = _find(shard_set, request, accuracy)
+        rows, ids, distances, metadata, count, work = _find_one(shard_set, request, accuracy)
+        return RadiusNeighbors(
+            rows=rows,
+            ids=ids,
+            distances=distances,
+            metadata=metadata,
+            count=count,
+            truncated=count > len(rows),
+            epsilon=epsilon,
+            delta=delta,
+            work=work,
+        )
+    found, ids, work = _find(shard_set, request, accuracy)
 
     def by_query(flat: Any) -> list[Any]:
         return [flat[start:stop] for start, stop in pairwise(found.edges)]
 
     return RadiusNeighbors(
         rows=by_query(found.rows),
-        ids=by_query(found.ids),
+        ids=by_query(ids),
         distances=by_query(found.distances),
         metadata=by_query(found.metadata),
         count=found.inside,
         truncated=found.inside > np.diff(found.edges),
-        epsilon=accuracy.epsilon,
-        delta=accuracy.delta,
+        epsilon=epsilon,
+        delta=delta,
         work=work,
     )

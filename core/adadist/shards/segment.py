@@ -13,12 +13,13 @@ from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines import ENGINES
-from adadist.engines.base.collector import DEFERRED, VALUE, ranked
-from adadist.engines.base.exact_scan import ExactEngine, scan_exactly
+from adadist.engines.base.collector import DEFERRED, VALUE, Collector, ranked
+from adadist.engines.base.exact_scan import ExactEngine, scan_alone_exactly, scan_exactly
+from adadist.engines.base.lone import NO_NEAREST, NO_ROWS, LoneQuery
 from adadist.engines.base.plain_scan import plain_distances, plain_nearest
-from adadist.engines.base.protocol import Engine, ScanJob
+from adadist.engines.base.protocol import EVERY_ROW, Engine, RoughIntervals, ScanJob
 from adadist.engines.base.stopping import StoppingRule
-from adadist.kernels import text, weights
+from adadist.kernels import rough_weights, text, weight_sampling, weights
 from adadist.kernels.exact import Points, exact_distances, last_reduced_within
 from adadist.kernels.jit import FixedKernel
 from adadist.shards import compiling
@@ -34,7 +35,7 @@ _NO_FACTORS = np.frombuffer(b"", np.float64)
 _FEW = 12  # a filter that leaves one row in this many is answered by an exact scan of those
 _SLACK = 1e-10  # bounds also hold for a float64 sum taken in another order, unless ε is too small for that
 
-_last_reduced_within = FixedKernel(last_reduced_within)
+_last_reduced_within, _exact_distances = FixedKernel(last_reduced_within), FixedKernel(exact_distances)
 
 
 def points_of(arrays: Mapping[str, Array], metric: Metric) -> Points:
@@ -65,6 +66,11 @@ class Cost:
         self.coordinates += coordinates
         self.refined += refined
 
+    def add_work(self, collectors: Sequence[Collector]) -> None:
+        for collector in collectors:
+            bytes_read, coordinates, refined, _ = collector.work.tolist()
+            self.add(bytes_read, coordinates, refined)
+
     def add_exact(self, points: int, dimension: int) -> None:
         self.add(4 * points * dimension, points * dimension, points)
 
@@ -87,6 +93,7 @@ class Segment:
             self.engine = ENGINES[manifest["method"]].open(
                 self.points, arrays, manifest["parameters"], self.metric
             )
+        self.lone_scan = self.engine.lone_scan(pool)
         self.first_id = first_id
         self.ids = IdColumn(arrays) if manifest["ids"] else None
         self.fields = {
@@ -164,36 +171,44 @@ class Segment:
         compiling.wait_until_ready(self._kernels, self._load_kernels)
 
     def exact(self, query: Array, rows: Array, cost: Cost) -> Array:
-        """The exact distances to some rows."""
+        """The exact distances to some rows, which must be a contiguous array of int64."""
         cost.add_exact(len(rows), len(query))
         if not self.is_compiled():
             return self.metric.in_range(plain_distances(self.points, query, rows))
         out = np.empty(len(rows))
         self.pool.map(
-            lambda own: exact_distances(self.points, query, rows[own], out[own]),
+            lambda own: _exact_distances(self.points, query, rows[own], out[own]),
             self.pool.slices(len(rows), len(query)),
         )
         return self.metric.in_range(out)
 
-    def intervals(
-        self, queries: Array, accuracy: Accuracy, cost: Cost, rough: tuple[float, float] | None = None
-    ) -> Array:
-        """A (3, queries, n) array of values within 1 ± ε, lower bounds and upper bounds.
+    def rough_intervals(self, query: Array, far: float, width: float, cost: Cost) -> RoughIntervals:
+        """Only for an engine that has a `rough_scan`."""
+        assert self.engine.rough_scan is not None
+        job = ScanJob(
+            query[None], StoppingRule.for_weights(far, width), None, 0.0, None, self.pool, self.count
+        )
+        intervals = self.engine.rough_scan(job)
+        cost.add_work(job.collectors)
+        return intervals
 
-        With `rough`, the bounds may instead stop as `StoppingRule.for_weights` says.
-        """
+    def intervals(self, queries: Array, accuracy: Accuracy, cost: Cost) -> Array:
+        """A (3, queries, n) array of values within 1 ± ε, lower bounds and upper bounds."""
         epsilon = accuracy.epsilon
-        slack = max(2 * self.metric.rounding(queries.shape[1]), min(_SLACK, epsilon / 1e4))
-        margin = min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
-        below, above = (self.metric.reduced_factor(1 + side * (epsilon - margin)) for side in (-1, 1))
-        rule = StoppingRule.for_all(below, above, slack)
-        if self.is_compiled(len(queries)):
-            job = self._job(queries, rule.for_weights(*rough) if rough else rule, None, accuracy)
-            self._scan(job, cost, exactly=epsilon <= self.engine.finest_epsilon)
-            intervals = job.collectors[0].intervals
-        else:
+        rule = self._rule_for_all(epsilon)
+        exactly = epsilon <= self.engine.finest_epsilon
+        if not self.is_compiled(len(queries)):
             exact = np.array([self.exact(query, np.arange(self.count), cost) for query in queries])
-            intervals = np.array([exact, *self.metric.widened(exact, slack)])
+            intervals = np.array([exact, *self.metric.widened(exact, rule.slack)])
+        elif self.lone_scan and len(queries) == 1 and not exactly:
+            intervals = np.empty((3, 1, self.count))
+            lone = LoneQuery(queries, rule, EVERY_ROW, NO_NEAREST, NO_ROWS, intervals=intervals)
+            _, _, *work = self.lone_scan(lone)
+            cost.add(*work)
+        else:
+            job = self._job(queries, rule, None, accuracy)
+            self._scan(job, cost, exactly)
+            intervals = job.collectors[0].intervals
         if epsilon == 0:
             intervals[:] = intervals[VALUE]
         return self.metric.in_range(intervals)
@@ -244,6 +259,12 @@ class Segment:
                 record[name] = value
         return records
 
+    def _rule_for_all(self, epsilon: float) -> StoppingRule:
+        metric = self.metric
+        slack = max(2 * metric.rounding(self.manifest["dimension"]), min(_SLACK, epsilon / 1e4))
+        room = epsilon - min(2e-6, epsilon / 500)  # so that an answer still holds when it is sent as float32
+        return StoppingRule.for_all(metric.reduced_factor(1 - room), metric.reduced_factor(1 + room), slack)
+
     def _load_kernels(self) -> None:
         """Call each kernel that a query may need, on this thread and with next to no work."""
         query = np.ones((1, self.manifest["dimension"]))
@@ -251,10 +272,15 @@ class Segment:
         job = ScanJob(query, StoppingRule.for_nearest(keep=1), None, 0.5, None, ThreadPool(1), self.count)
         self.engine.warm(job)
         scan_exactly(self.points, job, no_rows)
+        scan_alone_exactly.load(self.points, LoneQuery(query, job.rule, EVERY_ROW, NO_NEAREST, NO_ROWS))
         ranked(self.points, job.collectors[-1].nearest, job.collectors[-1].rows, 1)
         _last_reduced_within(self.points, 1.0)
-        exact_distances(self.points, query[0], no_rows, np.empty(0))
+        _exact_distances(self.points, query[0], no_rows, np.empty(0))
         weights.warm()
+        weight_sampling.warm(np.float64)
+        if self.engine.rough_scan is not None:
+            rough_weights.warm()
+            weight_sampling.warm(np.float32)
         text.warm()
 
     def _job(self, queries: Array, rule: StoppingRule, allowed: Array | None, accuracy: Accuracy) -> ScanJob:
@@ -265,10 +291,6 @@ class Segment:
             scan_exactly(self.points, job, job.allowed_rows())
         else:
             self.engine.scan(job)
-            for collector in job.collectors:
-                if collector.work.item(DEFERRED):
-                    scan_exactly(self.points, job, np.flatnonzero(collector.deferred))  # all threads' rows
-                    break
-        for collector in job.collectors:
-            bytes_read, coordinates, refined, _ = collector.work.tolist()
-            cost.add(bytes_read, coordinates, refined)
+            if any(collector.work.item(DEFERRED) for collector in job.collectors):
+                scan_exactly(self.points, job, np.flatnonzero(job.collectors[0].deferred))
+        cost.add_work(job.collectors)

@@ -12,7 +12,6 @@ from adadist.common.errors import InputError, StorageError
 from adadist.common.metric import Metric
 from adadist.common.results import Work
 from adadist.common.thread_pool import ThreadPool
-from adadist.shards import direct
 from adadist.shards.runner import Shard, ShardRef, ShardRunner, open_segment
 from adadist.shards.segment import Accuracy, Cost, Segment
 from adadist.storage.columns import merged_facts
@@ -96,7 +95,7 @@ class ShardSet:
     def direct_segments(self) -> list[Segment] | None:
         """The shards, if `direct` can answer from them."""
         if not (self._is_direct or isinstance(self._shards, _Remote)):
-            self._is_direct = all(map(direct.suits, self.segments()))
+            self._is_direct = all(own.lone_scan and own.is_compiled(1) for own in self.segments())
         return self._segments if self._is_direct else None
 
     def close(self) -> None:
@@ -124,11 +123,13 @@ class ShardSet:
         )
 
     def work(self, costs: Iterable[Cost], queries: int) -> Work:
-        total = Cost()
+        bytes_read = coordinates = refined = 0
         for cost in costs:
-            total.add(cost.bytes_read, cost.coordinates, cost.refined)
+            bytes_read += cost.bytes_read
+            coordinates += cost.coordinates
+            refined += cost.refined
         whole = queries * self.starts[-1] * self.manifest["dimension"]
-        return Work(total.bytes_read, total.coordinates / (whole or 1), total.refined)
+        return Work(bytes_read, coordinates / (whole or 1), refined)
 
 
 def _open_all(refs: list[ShardRef], pool: ThreadPool, verify: bool) -> list[Segment]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adadist.common.arrays import Array
-from adadist.engines.base.stopping import StoppingRule
+from adadist.engines.base.stopping import StoppingRule, first_cutoff
 from adadist.kernels.exact import Points, to_distances
 from adadist.kernels.heap import sort_pairs
 from adadist.kernels.jit import FixedKernel, inline, kernel
@@ -33,8 +33,8 @@ def new_collector(rule: StoppingRule, queries: int, count: int, sibling: Collect
     """For `queries` queries on `count` points. `sibling` is another thread's, in the same scan."""
     if sibling is None:
         cutoffs = np.empty(queries)
-        cutoffs.fill(rule.first_cutoff())
-        intervals = np.empty((3, queries, count if rule.wants_all else 0))
+        cutoffs.fill(first_cutoff(rule))
+        intervals = np.empty((3, queries, count if rule.wants_all and not rule.rough else 0))
         deferred = np.zeros(count if queries == 1 else 0, np.bool_)  # a batch shares its reads anyway
     else:
         cutoffs, intervals, deferred = sibling.cutoffs, sibling.intervals, sibling.deferred

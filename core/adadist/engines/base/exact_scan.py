@@ -1,16 +1,19 @@
 """Answers from the stored vectors alone, for points that no engine's bounds decide."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from adadist.common.arrays import Array
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines.base.collector import Collector
+from adadist.engines.base.lone import LoneQuery, LoneScan, Tally, collector_for, tally
 from adadist.engines.base.protocol import ScanJob
 from adadist.engines.base.refine import QueryContext, collect
 from adadist.engines.base.stopping import StoppingRule
 from adadist.kernels.exact import Points, reduce_rows
-from adadist.kernels.jit import FixedKernel, aligned, kernel, step
+from adadist.kernels.jit import FixedKernel, aligned, allocating, kernel, step
 
 _BLOCK_ROWS = 2048
 _BLOCK_VALUES = 1 << 16  # a batch takes its turns on this many coordinates, which stay in the cache
@@ -35,19 +38,40 @@ def _scan(points: Points, queries: Array, rule: StoppingRule, collector: Collect
             refine_rows(query, rows[first : first + block], reduced)
 
 
-collect_rows = FixedKernel(_scan)
+@allocating
+def refine_marked(query: QueryContext, marks: Array) -> None:
+    """In row order. Empty `marks` stand for every row."""
+    count = len(query.points.vectors)
+    rows, reduced = aligned(_BLOCK_ROWS, np.int64), aligned(_BLOCK_ROWS, np.float64)
+    listed = 0
+    for row in range(count):
+        rows[listed] = row
+        listed += marks.size == 0 or marks[row]
+        if listed == _BLOCK_ROWS or row == count - 1:
+            refine_rows(query, rows[:listed], reduced)
+            listed = 0
+
+
+@kernel
+def _scan_alone(points: Points, lone: LoneQuery) -> Tally:
+    collector = collector_for(lone, 0)
+    refine_marked(QueryContext(points, lone.queries[0], 0, lone.rule, collector), lone.allowed)
+    return tally(points, lone, collector)
+
+
+_collect_rows, scan_alone_exactly = FixedKernel(_scan), FixedKernel(_scan_alone)
 
 
 def scan_exactly(points: Points, job: ScanJob, rows: Array) -> None:
     tasks = [(job.new_collector(), rows[own]) for own in job.pool.slices(len(rows), job.queries.size)]
-    job.pool.map(lambda task: collect_rows(points, job.queries, job.rule, *task), tasks)
+    job.pool.map(lambda task: _collect_rows(points, job.queries, job.rule, *task), tasks)
 
 
 class ExactEngine:
     """For points that have no codes yet."""
 
     finest_epsilon = math.inf
-    stops_rough = False
+    rough_scan = None
     example = "l2", "sampled", 64, "gaussian"  # any index compiles the exact scan
 
     def __init__(self, points: Points) -> None:
@@ -58,3 +82,6 @@ class ExactEngine:
 
     def scan(self, job: ScanJob) -> None:
         scan_exactly(self.points, job, job.allowed_rows())
+
+    def lone_scan(self, pool: ThreadPool) -> LoneScan:
+        return partial(scan_alone_exactly, self.points)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from adadist.common.metric import Metric
 from adadist.common.settings import Progress, Settings
 from adadist.common.thread_pool import ThreadPool
 from adadist.engines.base.collector import Collector, new_collector
+from adadist.engines.base.lone import LoneScan
 from adadist.engines.base.stopping import StoppingRule
 from adadist.kernels.exact import Points
 from adadist.storage.sinks import Sink
@@ -54,18 +55,32 @@ class ScanJob:
         return self.collectors[-1]
 
 
+class RoughIntervals(NamedTuple):
+    """One query's reduced distances in an engine's own order. A bound that is NaN says nothing."""
+
+    intervals: Array  # float32: each slot's estimate and radius in turn, in `unit` squared
+    rows: Array  # int32: the row in each slot, or −1. There is a multiple of 16 of them
+    unit: float
+
+
 class Engine(Protocol):
     finest_epsilon: float  # asking for less only makes it slower than an exact scan
-    stops_rough: bool  # whether it makes use of `StoppingRule.for_weights`
     example: tuple[
         str, str, int, str
     ]  # metric, method, dimension and sketch of an index with the same kernels
+
+    @property
+    def rough_scan(self) -> Callable[[ScanJob], RoughIntervals] | None:
+        """Answers a job with one query and the rule `for_weights`, if it can do so without drawing anything."""
 
     def warm(self, job: ScanJob) -> None:
         """Call each of its kernels, as cheaply as it can."""
 
     def scan(self, job: ScanJob) -> None:
         """Finalize or defer every allowed point for every query, wrongly with probability `job.delta` at most."""
+
+    def lone_scan(self, pool: ThreadPool) -> LoneScan | None:
+        """A quicker way to answer one query, if it has one that draws nothing, and threads would not help."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,7 @@ class StoppingRule(NamedTuple):
     below: float = 1.0  # a value is clipped to [below · upper, above · lower]
     above: float = 1.0
     slack: float = 0.0  # reported bounds widen by this share, for the rounding of float64
-    rough: bool = (
-        False  # whether an engine may instead stop each interval beyond `far` or narrower than `width`
-    )
+    rough: bool = False  # whether an interval may instead stop beyond `far`, or narrower than `width`
     far: float = 0.0
     width: float = 0.0
     keep: int = 0  # how many nearest points are wanted, exactly
@@ -30,19 +28,22 @@ class StoppingRule(NamedTuple):
     def for_all(cls, below: float, above: float, slack: float) -> "StoppingRule":
         return cls(wants_all=True, below=below, above=above, slack=slack)
 
-    def for_weights(self, far: float, width: float) -> "StoppingRule":
-        """This rule for all points, for a caller that refines as it sees fit."""
-        return self._replace(rough=True, far=far, width=width)
+    @classmethod
+    def for_weights(cls, far: float, width: float) -> "StoppingRule":
+        """For a caller that refines as it sees fit."""
+        return cls(wants_all=True, rough=True, far=far, width=width)
 
     @classmethod
     def for_nearest(cls, keep: int, shrink: float = 1.0, radius: float | None = None) -> "StoppingRule":
         return cls(wants_all=False, keep=keep, shrink=shrink, counts=radius is not None, radius=radius or 0.0)
 
-    def first_cutoff(self) -> float:
-        """The reduced distance beyond which no point matters, before any has been seen."""
-        if not self.counts:
-            return np.inf
-        return self.radius if self.keep else -np.inf
+
+@inline
+def first_cutoff(rule: StoppingRule) -> float:
+    """The reduced distance beyond which no point matters, before any has been seen."""
+    if not rule.counts:
+        return np.inf
+    return rule.radius if rule.keep else -np.inf
 
 
 @inline

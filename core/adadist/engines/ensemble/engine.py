@@ -8,6 +8,7 @@ from adadist.adaptive.copies import draw_copies, draws_needed
 from adadist.common.arrays import Array
 from adadist.common.metric import Metric
 from adadist.common.settings import Settings
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines.base.collector import BYTES_READ, COORDINATES
 from adadist.engines.base.exact_scan import scan_exactly
 from adadist.engines.base.protocol import Parameters, Plan, ScanJob
@@ -25,7 +26,7 @@ _IMAGE_VALUES = 1 << 22  # a batch is projected in groups whose images hold abou
 
 
 class EnsembleEngine:
-    stops_rough = False
+    rough_scan = None
 
     def __init__(
         self, points: Points, arrays: Mapping[str, Array], parameters: Parameters, metric: Metric
@@ -62,6 +63,9 @@ class EnsembleEngine:
 
     def warm(self, job: ScanJob) -> None:
         self.scan(job)
+
+    def lone_scan(self, pool: ThreadPool) -> None:
+        return None
 
     def scan(self, job: ScanJob) -> None:
         if job.delta < LEAST_DELTA:

@@ -5,13 +5,20 @@ error could be, but the bound that comes out depends on what the errors really a
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from adadist.common.arrays import Array
+from adadist.kernels.weight_sampling import bet_on
+from adadist.queries.sums.weighted import Bounded
 
 ROUNDS = 4  # samples that one sum may draw
 _BETS = 4  # on one sample: both sides of the total weight, and of the weighted deviations
+
+
+class Bet(NamedTuple):
+    rate: float
+    log_inv_delta: float
+    rounding: float  # how far the sum of the guesses, and of the errors against them, may be off
 
 
 def log_inv_delta(delta: float) -> float:
@@ -24,16 +31,17 @@ def least_sum(errors: Array, chances: Array, rate: float, log_inv_delta: float) 
     `errors` are those of the drawn points. For every point with a chance below 1, drawn or not,
     rate · error / chance must exceed −1.
     """
-    certain = chances == 1
-    with np.errstate(invalid="ignore", divide="ignore"):
-        log_wealth = np.log1p(rate * errors[~certain] / chances[~certain]).sum()
-    return float(errors[certain].sum() + (log_wealth - log_inv_delta) / rate)
+    certain, log_wealth = bet_on(errors, chances, rate)
+    return certain + (log_wealth - log_inv_delta) / rate
 
 
-def narrowed(sums: Array, errors: Array, chances: Array, rate: float, log_inv_delta: float) -> Array:
-    """The estimate and bounds in `sums`, improved by the (3, drawn) estimates and bounds of the drawn errors."""
-    lower = np.fmax(sums[1], sums[0] + least_sum(errors[1], chances, rate, log_inv_delta))
-    upper = np.fmin(sums[2], sums[0] - least_sum(-errors[2], chances, rate, log_inv_delta))
+def narrowed(sums: Bounded, errors: Array, chances: Array, bet: Bet) -> Bounded:
+    """`sums`, improved by the (3, drawn) estimates and bounds of the drawn errors."""
+    lower = sums.value + least_sum(errors[1], chances, bet.rate, bet.log_inv_delta) - bet.rounding
+    upper = sums.value - least_sum(-errors[2], chances, bet.rate, bet.log_inv_delta) + bet.rounding
+    # NaN, on either side, is no bound.
+    lower = sums.lower if sums.lower > lower or math.isnan(lower) else lower
+    upper = sums.upper if sums.upper < upper or math.isnan(upper) else upper
     if not lower <= upper:  # only after an unlikely sample
         return sums
-    return np.array([min(max(sums[0] + (errors[0] / chances).sum(), lower), upper), lower, upper])
+    return Bounded(min(max(sums.value + float((errors[0] / chances).sum()), lower), upper), lower, upper)

@@ -13,7 +13,7 @@ from adadist.common.metric import inverse_lengths
 from adadist.engines.base.collector import LOWER
 from adadist.kernels.exact import Points, exact_distances
 from adadist.kernels.jit import kernel
-from adadist.queries.sums.certify import SumQuery, reach, targets_of
+from adadist.queries.sums.request import SumQuery, reach, targets_of
 from adadist.queries.sums.weighted import KERNELS, Sum, combine_points, log_kernel
 from adadist.shards.segment import Accuracy, Cost, Segment
 

@@ -34,6 +34,12 @@ def log_kernel(kernel: str, distances: Array, bandwidth: float) -> Array:
         return KERNELS[kernel].log_weight(distances / bandwidth)
 
 
+class Bounded(NamedTuple):
+    value: float
+    lower: float
+    upper: float
+
+
 class Mean(NamedTuple):
     """A weighted mean of targets in [−1, 1], with its bounds."""
 
@@ -52,15 +58,18 @@ class Sum(NamedTuple):
     log_nearest: float = -math.inf
 
 
-def bounded_mean(centre: float, deviations: Array, totals: Array, size: float) -> Mean:
+def _clipped(target: float) -> float:
+    return -1.0 if target < -1 else 1.0 if target > 1 else target
+
+
+def bounded_mean(centre: float, deviations: Bounded, totals: Bounded, size: float) -> Mean:
     """From bounds on Σ w (y − centre) and on Σ w, whose ratio is the mean less `centre`."""
-    if not totals[1] > 0:
+    if not (totals.lower > 0 and totals.value > 0 and math.isfinite(deviations.upper - deviations.lower)):
         return Mean(value=centre, size=size)
-    with np.errstate(over="ignore"):
-        lower, upper = min(deviations[1] / totals[1:]), max(deviations[2] / totals[1:])
-        value = min(max(deviations[0] / totals[0], lower), upper)
-    value, lower, upper = (min(max(centre + float(offset), -1.0), 1.0) for offset in (value, lower, upper))
-    return Mean(value, lower, upper, size)
+    lower = min(deviations.lower / totals.lower, deviations.lower / totals.upper)
+    upper = max(deviations.upper / totals.lower, deviations.upper / totals.upper)
+    value = min(max(deviations.value / totals.value, lower), upper)
+    return Mean(_clipped(centre + value), _clipped(centre + lower), _clipped(centre + upper), size)
 
 
 def combine(log_weights: Array, targets: Array) -> Sum:
@@ -80,8 +89,10 @@ def combine(log_weights: Array, targets: Array) -> Sum:
     centre = float(estimate @ values / totals[0])
     down = np.minimum(lower * (least - centre), upper * (least - centre)).sum()
     up = np.maximum(lower * (most - centre), upper * (most - centre)).sum()
+    size = float(estimate @ sizes / totals[0])
     return Sum(
-        log_totals, bounded_mean(centre, np.array([0, down, up]), totals, estimate @ sizes / totals[0])
+        log_totals,
+        bounded_mean(centre, Bounded(0.0, float(down), float(up)), Bounded(*totals.tolist()), size),
     )
 
 

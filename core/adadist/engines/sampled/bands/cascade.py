@@ -16,13 +16,14 @@ from adadist.engines.sampled.bands.bounds import (
     round_band,
 )
 from adadist.engines.sampled.bands.layout import BAND, BAND_OF, GROUP, IS_LOW, LINE, Bands
-from adadist.engines.sampled.bands.line_scan import line_stats, line_sums
+from adadist.engines.sampled.bands.line_scan import consecutive_sums, line_stats, scattered_sums
 from adadist.kernels.exact import ROWS_AHEAD, exact_reduced, points_ahead, touch
 from adadist.kernels.heap import count_bits, lowest_bit, offer
 from adadist.kernels.jit import aligned, allocating, inline, step
 from adadist.kernels.simd import bits_above, bits_at_most, fill16, load16, prefetch, store
 
-_AHEAD = 8 * GROUP  # lines between a prefetch and its use
+# Lines between a prefetch and its use, when they are scattered and when they are read in order.
+_AHEAD, _AHEAD_IN_ORDER = 8 * GROUP, 16 * GROUP
 _LARGEST_RADIUS = 1e37  # beyond every finite bound, but not beyond one that overflowed
 _WHOLE_GROUP = (1 << GROUP) - 1
 
@@ -31,9 +32,8 @@ _LINE_COST = 160  # a scattered line, with its word of stats
 _PLANE_COST = 3000  # of beginning a plane
 _REFINE_COST = 1200  # of beginning a scattered vector
 _PLANES_SHARE = 0.4  # of the planes left, how many an open point usually needs
-_WORTH_DROPPING = (
-    0.8  # with more than this share open, reading on in order is quicker than leaving points out
-)
+# With more than this share open, reading on in order is quicker than leaving points out.
+_WORTH_DROPPING = 0.5
 
 
 class Limits(NamedTuple):
@@ -53,13 +53,13 @@ class Active(NamedTuple):
     """The points of a cell that are still being read."""
 
     slots: Array
-    norms: Array
     cosines: Array  # the estimate so far
     coding: Array  # the coding errors' part of its bound
     estimates: Array  # of the reduced distance
     radii: Array
     open_bits: Array  # a bit for each point, 16 in a word
-    words: Array  # their stats, gathered from one plane
+    norms: Array  # these two are gathered for one plane
+    words: Array
     keys: Array  # the last two are room for a selection
     chosen: Array
 
@@ -69,22 +69,23 @@ class Visit(NamedTuple):
     rotated: Array
     unit: float  # the query's
     cell: int
+    next_cell: int  # the one that will be read after it
     length: float  # from the cell's centre
     terms: CellTerms
-    intervals: Array  # float32 (n, 2): each row's estimate and radius, when all are wanted
+    intervals: Array  # float32: each of the cell's slots' estimate and radius in turn, when all are wanted
 
 
 @allocating
 def new_active(size: int) -> Active:
     return Active(
         slots=aligned(size + _AHEAD + GROUP, np.uint32),
-        norms=aligned(size, np.float32),
         cosines=aligned(size, np.float32),
         coding=aligned(size, np.float32),
         estimates=aligned(size, np.float32),
         radii=aligned(size, np.float32),
         open_bits=aligned(size // GROUP + 1, np.uint16),
-        words=aligned(size, np.uint32),
+        norms=aligned(size, np.float32),
+        words=aligned(max(size, 4 * GROUP), np.uint32),
         keys=aligned(size, np.float64),
         chosen=aligned(size, np.int64),
     )
@@ -134,10 +135,13 @@ def _open_bits(limits: Limits, estimate: Any, radius: Any) -> int:
 
 
 @inline
-def _count_open(active: Active, count: int) -> int:
-    """Also clears the bits of the last group's padding."""
+def _close_padding(active: Active, count: int) -> None:
     if count % GROUP:
         active.open_bits[count // GROUP] &= (1 << count % GROUP) - 1
+
+
+@inline
+def _count_open(active: Active, count: int) -> int:
     total = 0
     for group in range((count + GROUP - 1) // GROUP):
         total += count_bits(active.open_bits[group])
@@ -152,6 +156,9 @@ def _is_open(active: Active, i: int) -> bool:
 class Plane(NamedTuple):
     lines: Array
     words: Array
+    norms: Array
+    next_line: int  # where the next cell's lines and words begin, counted from these
+    next_norm: int
     weights: Array
     terms: PlaneTerms
     is_first: bool
@@ -160,17 +167,18 @@ class Plane(NamedTuple):
 
 @inline
 def _update(
-    plane: Plane, cell: CellTerms, limits: Limits, active: Active, first: int, sums: Any, words: Array
+    plane: Plane, cell: CellTerms, limits: Limits, active: Active, first: int, sums: Any, in_order: bool
 ) -> int:
     """Take in one group's sums. Returns how many of its points now seem nearer than the cutoff."""
     terms = plane.terms
-    scale, error, rest = line_stats(words, first)
+    scale, error, rest = line_stats(plane.words if in_order else active.words, first)
+    norms = load16(plane.norms if in_order else active.norms, first)
     cosine = (sums - terms.bias) * scale * terms.gain
     coding = error * scale * terms.coding
     cosine = cosine + (fill16(0) if plane.is_first else load16(active.cosines, first))
     coding = coding + (fill16(0) if plane.is_first else load16(active.coding, first))
     bound = coding + (rest * terms.unread + terms.fixed)
-    estimate, radius = reduced_interval(cell, load16(active.norms, first), cosine, bound)
+    estimate, radius = reduced_interval(cell, norms, cosine, bound)
     store(active.cosines, first, cosine)
     store(active.coding, first, coding)
     store(active.estimates, first, estimate)
@@ -180,35 +188,53 @@ def _update(
     return likely
 
 
-@step
-def read_plane(plane: Plane, cell: CellTerms, limits: Limits, active: Active, count: int) -> int:
-    """Update the active points from one plane. Returns how many now seem nearer than the cutoff."""
+@inline
+def _read_in_order(plane: Plane, cell: CellTerms, limits: Limits, active: Active, count: int) -> int:
+    for first in range(0, min(_AHEAD_IN_ORDER, count), GROUP):
+        for i in range(GROUP):
+            prefetch(plane.lines, (first + i) * LINE)
+        prefetch(plane.words, first)
+        prefetch(plane.norms, first)
+    likely = 0
+    for first in range(0, count, GROUP):
+        ahead = first + _AHEAD_IN_ORDER
+        past = ahead - plane.words.size
+        later = ahead if past < 0 else plane.next_line + past
+        prefetch(plane.words, later)
+        prefetch(plane.norms, ahead if past < 0 else plane.next_norm + past)
+        sums = consecutive_sums(plane.lines, first, later, plane.weights, active.words)
+        likely += _update(plane, cell, limits, active, first, sums, True)
+    return likely
+
+
+@inline
+def _read_scattered(plane: Plane, cell: CellTerms, limits: Limits, active: Active, count: int) -> int:
     lines, words, slots = plane.lines, plane.words, active.slots
     for i in range(count, count + _AHEAD + GROUP):
         slots[i] = slots[count - 1]
     for i in range(min(_AHEAD, count)):
         prefetch(lines, slots[i] * LINE)
         prefetch(words, slots[i])
-    likely = 0
-    if plane.in_order:
-        for first in range(0, count, GROUP):
-            if first + _AHEAD < count:
-                for i in range(GROUP):
-                    prefetch(lines, (first + _AHEAD + i) * LINE)
-                prefetch(words, first + _AHEAD)
-            sums = line_sums(lines, slots, first, True, plane.weights)
-            likely += _update(plane, cell, limits, active, first, sums, words)
-        return likely
     for first in range(0, count, GROUP):
         for i in range(GROUP):
             later = slots[np.uint64(first + _AHEAD + i)]
             prefetch(lines, later * LINE)
             prefetch(words, later)
-            active.words[np.uint64(first + i)] = words[slots[np.uint64(first + i)]]
-        store(active.estimates, first, line_sums(lines, slots, first, False, plane.weights))
+            place = np.uint64(first + i)
+            active.words[place], active.norms[place] = words[slots[place]], plane.norms[slots[place]]
+        store(active.estimates, first, scattered_sums(lines, slots, first, plane.weights))
+    likely = 0
     for first in range(0, count, GROUP):
-        likely += _update(plane, cell, limits, active, first, load16(active.estimates, first), active.words)
+        likely += _update(plane, cell, limits, active, first, load16(active.estimates, first), False)
     return likely
+
+
+@step
+def read_plane(plane: Plane, cell: CellTerms, limits: Limits, active: Active, count: int) -> int:
+    """Update the active points from one plane. Returns how many now seem nearer than the cutoff."""
+    if plane.in_order:
+        return _read_in_order(plane, cell, limits, active, count)
+    return _read_scattered(plane, cell, limits, active, count)
 
 
 @step
@@ -234,8 +260,11 @@ def _refine_likeliest(visit: Visit, rows: Array, active: Active, count: int) -> 
     keys, chosen = active.keys[:keep], active.chosen[:keep]
     for c in range(keep):
         keys[c], chosen[c] = np.inf, -1
-    for i in range(count):
-        if active.estimates[i] < keys[0] and _is_open(active, i):
+    for first in range(0, count, GROUP):
+        bits = bits_at_most(load16(active.estimates, first), keys[0]) & active.open_bits[first // GROUP]
+        while bits:
+            i = first + lowest_bit(bits)
+            bits &= bits - 1
             offer(keys, chosen, np.float64(active.estimates[i]), i)
     found = 0
     for c in range(keep):
@@ -249,14 +278,17 @@ def _refine_likeliest(visit: Visit, rows: Array, active: Active, count: int) -> 
 
 
 @step
-def _report(visit: Visit, rows: Array, active: Active, count: int) -> None:
+def report(visit: Visit, active: Active, count: int) -> None:
     """Hand over what is known of the active points, before the closed ones are dropped."""
     query = visit.query
     if query.rule.wants_all:
-        out = visit.intervals
-        for i in range(count):
-            row = np.uint32(rows[active.slots[i]])
-            out[row, 0], out[row, 1] = active.estimates[i], active.radii[i]
+        out, estimates, radii = visit.intervals, active.estimates, active.radii
+        if active.slots[count - 1] == count - 1:
+            for i in range(count):
+                out[2 * i], out[2 * i + 1] = estimates[i], radii[i]
+        else:
+            for i in range(count):
+                out[2 * active.slots[i]], out[2 * active.slots[i] + 1] = estimates[i], radii[i]
     elif query.rule.counts:
         radius = _limits(visit).radius
         inside = 0
@@ -278,7 +310,6 @@ def _drop_closed(active: Active, count: int) -> int:
             i = np.uint64(group * GROUP + lowest_bit(bits))
             bits &= bits - 1
             active.slots[kept] = active.slots[i]
-            active.norms[kept] = active.norms[i]
             active.cosines[kept] = active.cosines[i]
             active.coding[kept] = active.coding[i]
             active.estimates[kept] = active.estimates[i]
@@ -288,36 +319,25 @@ def _drop_closed(active: Active, count: int) -> int:
 
 
 @step
-def prefetch_cell(bands: Bands, cell: int) -> None:
-    """What `activate` will wait for."""
-    for slot in range(bands.starts[cell], bands.starts[cell + 1], GROUP):
-        prefetch(bands.norms, slot)
-    prefetch(bands.rows, bands.starts[cell + 1] - 1)
-
-
-@step
 def activate(bands: Bands, cell: int, allowed: Array, active: Active) -> int:
     """Make the cell's allowed points active, with no bounds yet, and count them."""
     start, stop = bands.starts[cell], bands.starts[cell + 1]
     while bands.rows[stop - 1] < 0:
         stop -= 1
-    rows, norms = bands.rows[start:stop], bands.norms[start:stop]
+    rows, slots = bands.rows[start:stop], active.slots
     if allowed.size == 0:
         for i in range(rows.size):
-            active.slots[i] = i
-            active.norms[i] = norms[i]
+            slots[i] = i
         return rows.size
     count = np.uint64(0)
     for i in range(rows.size):
-        active.slots[count] = i
-        active.norms[count] = norms[i]
+        slots[count] = i
         count += np.uint64(allowed[np.uint32(rows[i])])
     return np.int64(count).item()
 
 
 @step
 def _close_excluded(rows: Array, allowed: Array, active: Active, count: int) -> None:
-    _count_open(active, count)
     for group in range((count + GROUP - 1) // GROUP):
         bits = np.int64(active.open_bits[group])
         while bits:
@@ -338,6 +358,8 @@ def narrow(visit: Visit, bands: Bands, allowed: Array, weights: Weights, active:
     start, stop = bands.starts[visit.cell], bands.starts[visit.cell + 1]
     rows = bands.rows[start:stop]
     planes = len(bands.planes)
+    leap = bands.starts[visit.next_cell] - start
+    prefetch(bands.rows, bands.starts[visit.next_cell + 1] - 1)  # for `activate`
     last_band = -1
     for number in range(planes):
         band, is_low = bands.planes[number, BAND_OF], bands.planes[number, IS_LOW] != 0
@@ -349,12 +371,16 @@ def narrow(visit: Visit, bands: Bands, allowed: Array, weights: Weights, active:
         plane = Plane(
             lines=bands.codes[first * LINE : (first + rows.size) * LINE],
             words=bands.stats[first : first + rows.size],
+            norms=bands.norms[start:stop],
+            next_line=leap * planes - number * rows.size,
+            next_norm=leap,
             weights=weights.integers[band * BAND : (band + 1) * BAND],
             terms=plane_terms(weights, band, is_low, last_band, number + 1),
             is_first=number == 0,
             in_order=active.slots[count - 1] == count - 1,
         )
         likely = read_plane(plane, visit.terms, _limits(visit), active, count)
+        _close_padding(active, count)
         work[BYTES_READ] += count * (LINE + 4)
         if excludes := number == 0 and allowed.size > 0:
             _close_excluded(rows, allowed, active, count)
@@ -365,7 +391,7 @@ def narrow(visit: Visit, bands: Bands, allowed: Array, weights: Weights, active:
         reading = (planes - number - 1) * _PLANES_SHARE * (_PLANE_COST + still_open * _LINE_COST)
         is_last = number == planes - 1 or still_open * (4 * query.vector.size + _REFINE_COST) <= reading
         if is_last or excludes or refines_now or still_open < _WORTH_DROPPING * count:
-            _report(visit, rows, active, count)
+            report(visit, active, count)
             count = _drop_closed(active, count)
         if is_last:
             break
@@ -377,6 +403,7 @@ def refine_open(visit: Visit, rows: Array, active: Active, count: int) -> None:
     """Compute the active points exactly, as far as they still matter."""
     for first in range(0, count, GROUP):
         active.open_bits[first // GROUP] = _WHOLE_GROUP
+    _close_padding(active, count)
     if 0 < 2 * visit.query.rule.keep < count:
         _refine_likeliest(visit, rows, active, count)
     chosen = 0
@@ -384,4 +411,4 @@ def refine_open(visit: Visit, rows: Array, active: Active, count: int) -> None:
         active.chosen[chosen] = i
         chosen += _is_open(active, i)
     _refine_chosen(visit, rows, active, chosen)
-    _report(visit, rows, active, count)
+    report(visit, active, count)

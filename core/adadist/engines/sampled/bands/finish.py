@@ -8,8 +8,10 @@ from adadist.engines.base.exact_scan import refine_rows
 from adadist.engines.base.refine import QueryContext
 from adadist.kernels.heap import SPARE_FLAGS, list_flagged
 from adadist.kernels.jit import aligned, inline, kernel
+from adadist.kernels.simd import prefetch
 
-_BLOCK = 4096
+_BLOCK = 1024
+_AHEAD = 32
 
 
 @inline
@@ -18,22 +20,18 @@ def _convert(
 ) -> None:
     """The cascade's allowance covers the float32 rounding here too."""
     rule = query.rule
-    count = len(intervals)
+    count = intervals.size // 2
     out = query.collector.intervals
     values = out[VALUE, query.number, first : first + count]
     lowers = out[LOWER, query.number, first : first + count]
     uppers = out[UPPER, query.number, first : first + count]
-    # A rough interval is good enough if it is finite, and its estimate needs only to lie inside it.
-    below = np.float32(0 if rule.rough else rule.below)
-    above = np.float32(rule.above)
-    room = np.float32(np.inf if rule.rough else 0)
+    below, above = np.float32(rule.below), np.float32(rule.above)
     factor = unit * unit / 2 if cosine else unit
-    flat = intervals.reshape(2 * count)
     for i in range(count):
-        estimate, radius = flat[2 * i], flat[2 * i + 1]
+        estimate, radius = intervals[2 * i], intervals[2 * i + 1]
         lower, upper = estimate - radius, estimate + radius
         lower = lower if lower > 0 else np.float32(0)
-        least, most = upper * below, lower * above + room
+        least, most = upper * below, lower * above
         flags[i] = not least < most
         least = least if least > lower else lower
         most = most if most < upper else upper
@@ -45,18 +43,27 @@ def _convert(
 
 
 @kernel
-def finish(query: QueryContext, intervals: Array, unit: float, start: int, stop: int) -> None:
-    """For rows `start` to `stop`, from the (n, 2) estimates and radii that the scan left in this unit."""
+def finish(query: QueryContext, intervals: Array, unit: float, slots: Array, rows: tuple[int, int]) -> None:
+    """For a range of rows, from the estimates and radii that the scan left in this unit. `slots` has each row's."""
+    start, stop = rows
     flags = aligned(_BLOCK + SPARE_FLAGS, np.uint8)
-    rows = aligned(_BLOCK, np.int64)
+    open_rows = aligned(_BLOCK, np.int64)
     reduced = aligned(_BLOCK, np.float64)
+    pairs, gathered = (
+        intervals.view(np.float64),
+        aligned(_BLOCK, np.float64),
+    )  # two float32 move as one number
     for first in range(start, stop, _BLOCK):
-        block = intervals[first : min(first + _BLOCK, stop)]
+        own = slots[first : min(first + _BLOCK, stop)]
+        for i in range(own.size):
+            prefetch(pairs, own[i] + _AHEAD)  # a cell's slots are in row order
+            gathered[i] = pairs[own[i]]
+        block = gathered[: own.size].view(np.float32)
         if query.points.factors.size > 0:  # copies of their own, free of branches
             _convert(query, block, unit, first, flags, True)
         else:
             _convert(query, block, unit, first, flags, False)
-        count = list_flagged(flags, len(block), rows)
+        count = list_flagged(flags, own.size, open_rows)
         for c in range(count):
-            rows[c] += first
-        refine_rows(query, rows[:count], reduced)
+            open_rows[c] += first
+        refine_rows(query, open_rows[:count], reduced)

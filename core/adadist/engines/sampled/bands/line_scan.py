@@ -1,6 +1,5 @@
 """Reads the lines and stats of 16 points at a time, wherever they lie in a plane: the inner loop."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +9,7 @@ from adadist.engines.sampled.bands import layout
 from adadist.engines.sampled.bands.layout import GROUP, LINE
 from adadist.kernels.byte_dot import BYTES, SUMS, add_products, has
 from adadist.kernels.jit import instruction
-from adadist.kernels.simd import INT32, Lanes, address, shuffle
+from adadist.kernels.simd import INT32, Lanes, address, emit_prefetch, shuffle
 
 _FLOATS = Lanes(types.float32)
 _FLOAT_VECTOR = ir.VectorType(ir.FloatType(), GROUP)
@@ -23,62 +22,93 @@ def _add_pairs(builder: Any, first: Any, second: Any, lefts: list[int], distance
     return builder.add(shuffle(builder, first, second, lefts), shuffle(builder, first, second, rights))
 
 
-def _totals(builder: Any, vectors: Iterator[Any]) -> Any:
-    """The sum of each of 16 vectors' lanes, in order. Pairs are merged as they come, to spare registers."""
-
-    def merged(level: int) -> Any:
-        if level == 0:
-            return next(vectors)
-        first, second = merged(level - 1), merged(level - 1)
-        width = first.type.count
-        if level <= 2:
-            lefts = [
-                source + quad + i for quad in range(0, width, _QUAD) for source in (0, width) for i in (0, 2)
-            ]
-            return _add_pairs(builder, first, second, lefts, 1)
-        if 2**level <= width:
-            lefts = [quad + i for quad in range(0, 2 * width, 2 * _QUAD) for i in range(_QUAD)]
-            return _add_pairs(builder, first, second, lefts, _QUAD)
-        return shuffle(builder, first, second, list(range(GROUP)))
-
-    return merged(GROUP.bit_length() - 1)
+def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
+    width = first.type.count
+    lefts = [source + quad + i for quad in range(0, width, _QUAD) for source in (0, width) for i in (0, 2)]
+    return _add_pairs(builder, first, second, lefts, 1)
 
 
-def _slots(
-    context: Any, builder: Any, slots_type: Any, slots: Any, first: Any, in_order: Any
-) -> Iterator[Any]:
-    """slots[first : first + 16], without reading them where the caller's constant says that slots[i] is i."""
-    for lane in range(GROUP):
-        place = builder.add(first, first.type(lane))
-        stored = builder.load(address(context, builder, slots_type, slots, place, INT32))
-        yield builder.select(in_order, place, builder.zext(stored, first.type))
+def _add_quads(builder: Any, first: Any, second: Any) -> Any:
+    lefts = [quad + i for quad in range(0, 2 * first.type.count, 2 * _QUAD) for i in range(_QUAD)]
+    return _add_pairs(builder, first, second, lefts, _QUAD)
+
+
+def _four_lines(context: Any, builder: Any, lines: list[Any], weights: list[Any]) -> Any:
+    """From four lines' addresses, a vector whose quads add up to their four sums of weight · nibble."""
+
+    def sums_of(pointer: Any) -> Any:
+        line = builder.load(pointer, align=1)
+        nibbles = [builder.and_(line, BYTES(15)), builder.lshr(line, BYTES(4))]
+        sums = add_products(context, builder, SUMS(0), list(zip(nibbles, weights, strict=True)))
+        if has(context, "avx512bw"):
+            return sums
+        return _add_pairs(builder, sums, sums, list(range(GROUP // 2)), GROUP // 2)
+
+    a, b, c, d = map(sums_of, lines)
+    return _add_neighbours(builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d))
+
+
+def _totals(builder: Any, fours: list[Any]) -> Any:
+    """The 16 sums, from four results of `_four_lines`. Exact: they are below 2^24."""
+    a, b, c, d = fours
+    first, second = _add_quads(builder, a, b), _add_quads(builder, c, d)
+    if first.type.count == GROUP:
+        return builder.sitofp(_add_quads(builder, first, second), _FLOAT_VECTOR)
+    return builder.sitofp(shuffle(builder, first, second, list(range(GROUP))), _FLOAT_VECTOR)
+
+
+def _load_weights(context: Any, builder: Any, array_type: Any, array: Any) -> list[Any]:
+    """For the low and the high halves of a line's bytes."""
+    return [
+        builder.load(address(context, builder, array_type, array, INT32(first), BYTES), align=1)
+        for first in (0, LINE)
+    ]
 
 
 @instruction
-def line_sums(typing: Any, lines: Any, slots: Any, first: Any, in_order: Any, weights: Any) -> Any:
-    """Σ weight · nibble over the line of each of 16 slots. Exact: the sums are below 2^24."""
+def consecutive_sums(typing: Any, lines: Any, first: Any, later: Any, weights: Any, room: Any) -> Any:
+    """Σ weight · nibble over each of the 16 lines from `first` on, while it prefetches those from `later` on.
+
+    Every four lines' sums go through `room`, of 64 integers. Otherwise LLVM would load all lines first, and spill them.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def vector_at(array_type: Any, array: Any, offset: Any) -> Any:
-            return builder.load(address(context, builder, array_type, array, offset, BYTES), align=1)
+        start = address(context, builder, lines, values[0], INT32(0), BYTES)
+        own, ahead = (builder.gep(start, [line]) for line in values[1:3])
+        loaded = _load_weights(context, builder, weights, values[3])
+        stored = []
+        for quad in range(0, GROUP, _QUAD):
+            lanes = [INT32(quad + i) for i in range(_QUAD)]
+            for lane in lanes:
+                emit_prefetch(builder, builder.gep(ahead, [lane]))
+            four = _four_lines(context, builder, [builder.gep(own, [lane]) for lane in lanes], loaded)
+            stored.append(address(context, builder, room, values[4], INT32(quad * _QUAD), four.type))
+            builder.store(four, stored[-1], align=4)
+            builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+        return _totals(builder, [builder.load(pointer, align=4) for pointer in stored])
 
-        def sums_of(slot: Any) -> Any:
-            line = vector_at(lines, values[0], builder.mul(slot, index(LINE)))
-            terms = [
-                (builder.and_(line, BYTES(15)), low_weights),
-                (builder.lshr(line, BYTES(4)), high_weights),
-            ]
-            sums = add_products(context, builder, SUMS(0), terms)
-            if has(context, "avx512bw"):
-                return sums
-            return _add_pairs(builder, sums, sums, list(range(GROUP // 2)), GROUP // 2)
+    return _FLOATS(lines, types.intp, types.intp, weights, room), emit
 
-        index = values[2].type
-        low_weights, high_weights = (vector_at(weights, values[4], index(offset)) for offset in (0, LINE))
-        vectors = map(sums_of, _slots(context, builder, slots, *values[1:4]))
-        return builder.sitofp(_totals(builder, vectors), _FLOAT_VECTOR)
 
-    return _FLOATS(lines, slots, types.intp, types.boolean, weights), emit
+@instruction
+def scattered_sums(typing: Any, lines: Any, slots: Any, first: Any, weights: Any) -> Any:
+    """The same for the lines of slots[first : first + 16]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def line(lane: int) -> Any:
+            slot = builder.load(builder.gep(own, [INT32(lane)]))
+            return builder.gep(start, [builder.zext(slot, values[2].type)])
+
+        start = address(context, builder, lines, values[0], INT32(0), BYTES)
+        own = address(context, builder, slots, values[1], values[2], INT32)
+        loaded = _load_weights(context, builder, weights, values[3])
+        fours = [
+            _four_lines(context, builder, [line(quad + i) for i in range(_QUAD)], loaded)
+            for quad in range(0, GROUP, _QUAD)
+        ]
+        return _totals(builder, fours)
+
+    return _FLOATS(lines, slots, types.intp, weights), emit
 
 
 @instruction

@@ -17,8 +17,8 @@ from adadist.engines.sampled.bands.cascade import (
     narrow,
     new_active,
     new_weights,
-    prefetch_cell,
     refine_open,
+    report,
 )
 from adadist.engines.sampled.bands.layout import BAND, LEADING, Bands, Rotation
 from adadist.engines.sampled.bands.rotation import rotate
@@ -41,18 +41,17 @@ class Task(NamedTuple):
     rule: StoppingRule
     allowed: Array  # marks the rows in play; empty for all
     collector: Collector
-    intervals: Array  # float32 (all queries, n, 2), if all points are wanted: estimates and radii
+    intervals: Array  # float32 (all queries, 2 · slots), if all points are wanted: estimates and radii
     units: Array  # each query's, in which those are
 
 
 @step
-def _give_up(visit: Visit, rows: Array, active: Active, count: int) -> None:
+def _give_up(visit: Visit, active: Active, count: int) -> None:
     """Leave the active points open without reading their codes."""
     for i in range(count):
         active.estimates[i] = active.radii[i] = np.inf
     if visit.query.rule.wants_all:
-        for i in range(count):
-            visit.intervals[rows[active.slots[i]], 0] = visit.intervals[rows[active.slots[i]], 1] = np.inf
+        report(visit, active, count)
 
 
 @step
@@ -77,7 +76,7 @@ def _visit_cell(
     in_play = count = activate(bands, visit.cell, allowed[: 0 if waits else allowed.size], active)
     collector.work[BYTES_READ] += 4 * rows.size
     if rests:
-        _give_up(visit, rows, active, count)
+        _give_up(visit, active, count)
     elif count:
         count = narrow(visit, bands, allowed[: allowed.size if waits else 0], weights, active, count)
     if count and not rule.wants_all:
@@ -89,6 +88,17 @@ def _visit_cell(
         else:
             refine_open(visit, rows, active, count)
     return count > _MOSTLY * in_play
+
+
+@step
+def _next_visit(task: Task, order: Array, least: Array, start: int) -> int:
+    """The first of this task's visits from `start` on whose cell may hold a point that matters."""
+    for v in range(start, order.size, task.stride):
+        cutoff = task.collector.cutoffs[task.first + order[v] % len(task.queries)]
+        if not least[order[v]] > max(cutoff, task.rule.radius):
+            return v
+    size: int = order.size
+    return size
 
 
 @kernel
@@ -112,35 +122,39 @@ def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
         task.units[task.first + q] = max(reaches[q], bands.unit)
         futile[q] = rests[q] = 0
 
+    cosine = points.factors.size > 0
     squared_lengths = aligned(count * cells, np.float64)
+    least = aligned(count * cells, np.float64)  # reduced distance to any point of the cell
     keys = aligned(count * cells, np.float64)
     order = aligned(count * cells, np.int64)
     for c in range(cells):
         following = bands.centres[min(c + 1, cells - 1)]
         for q in range(count):
-            keys[q * cells + c] = power_sum(bands.centres[c], 1.0, rotated[q], 2.0, following)
-            squared_lengths[c * count + q] = keys[q * cells + c]
+            square = power_sum(bands.centres[c], 1.0, rotated[q], 2.0, following)
+            keys[q * cells + c] = squared_lengths[c * count + q] = square
+            moved = drift(rotation, reaches[q], math.sqrt(square), cosine)
+            least[c * count + q] = (
+                0.0 if rule.wants_all else box_bound(bands.boxes[c], leading[q], square, moved)
+            )
     collector.work[BYTES_READ] += count * (rotation.reflectors.nbytes + bands.centres.nbytes)
     order_visits(keys, count, rule.keep > 0, order)
 
-    for v in range(task.offset, order.size, task.stride):
+    v = _next_visit(task, order, least, task.offset)
+    while v < order.size:
         c, q = divmod(order[v], count)
         number = task.first + q
         length = math.sqrt(squared_lengths[order[v]])
-        moved = drift(rotation, reaches[q], length, points.factors.size > 0)
-        farthest = max(collector.cutoffs[number], rule.radius)
-        if box_bound(bands.boxes[c], leading[q], squared_lengths[order[v]], moved) > farthest:
-            continue
-        if count == 1 and v + task.stride < order.size:
-            prefetch_cell(bands, order[v + task.stride])
+        moved = drift(rotation, reaches[q], length, cosine)
+        v = _next_visit(task, order, least, v + task.stride)
         visit = Visit(
             query=QueryContext(points, task.queries[q], number, rule, collector),
             rotated=rotated[q],
             unit=task.units[number],
             cell=c,
+            next_cell=order[v] // count if v < order.size else c,
             length=length,
             terms=cell_terms(bands, length, moved, task.units[number]),
-            intervals=task.intervals[number],
+            intervals=task.intervals[number, 2 * bands.starts[c] :],
         )
         # Planes that left most of a cell open will do so again, so a few cells go without.
         resting = rests[q] > 0 and not rule.rough
@@ -150,3 +164,4 @@ def scan(points: Points, rotation: Rotation, bands: Bands, task: Task) -> None:
         else:
             futile[q] = futile[q] + 1 if mostly_open else 0
             rests[q] = 2 * max(futile[q] - 1, 0) ** 2
+        v = _next_visit(task, order, least, v)  # the cutoff may have fallen

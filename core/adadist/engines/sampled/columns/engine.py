@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from adadist.common.arrays import Array
 from adadist.common.settings import Settings
+from adadist.common.thread_pool import ThreadPool
 from adadist.engines.base.protocol import EVERY_ROW, Plan, ScanJob
 from adadist.engines.sampled.columns.build import code_dtype
 from adadist.engines.sampled.columns.cells import CHUNK, STAT_COUNT, Cells
@@ -23,7 +24,7 @@ def _log_inv_delta(count: int, delta: float) -> float:
 
 
 class ColumnEngine:
-    stops_rough = False
+    rough_scan = None
 
     def __init__(self, points: Points, arrays: Mapping[str, Array]) -> None:
         self.points = points
@@ -46,6 +47,9 @@ class ColumnEngine:
 
     def warm(self, job: ScanJob) -> None:
         self.scan(replace(job, queries=job.queries[:0], collectors=[]))
+
+    def lone_scan(self, pool: ThreadPool) -> None:
+        return None
 
     def scan(self, job: ScanJob) -> None:
         count = job.pool.tasks(

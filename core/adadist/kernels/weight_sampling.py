@@ -1,0 +1,91 @@
+"""The loops over a table of weights, in float32 or float64, whose rows are estimate, lower and upper bound."""
+
+import math
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.kernels.heap import SPARE_FLAGS, list_flagged
+from adadist.kernels.jit import aligned, kernel
+from adadist.kernels.random import fill_random
+
+_BLOCK = 1024
+_ALWAYS = 65536  # chances are multiples of its inverse, rounded up, which 16 random bits realise exactly
+
+
+@kernel
+def deviate(weights: Array, targets: Array, estimated_total: float) -> tuple[float, float, float, float]:
+    """The estimated mean of y and of |y|, and bounds on Σ w (y − that mean). NaN targets take no part."""
+    estimate, lower, upper = weights[0], weights[1], weights[2]
+    centre = size = 0.0
+    for i in range(targets.size):
+        product = estimate[i] * (targets[i] if targets[i] == targets[i] else 0.0)
+        centre += product
+        size += abs(product)
+    centre /= estimated_total
+    down = up = 0.0
+    for i in range(targets.size):
+        offset = targets[i] - centre if targets[i] == targets[i] else 0.0
+        least, most = offset * lower[i], offset * upper[i]
+        down += least if offset > 0 else most
+        up += most if offset > 0 else least
+    return centre, size / estimated_total, down, up
+
+
+@kernel
+def draw(
+    weights: Array, targets: Array, rates: tuple[float, float, float], state: Array, chances: Array
+) -> Array:
+    """Keep each point with its chance, independently. Returns the places of those kept, and writes their chances.
+
+    With rates of (total, mean, centre), a chance is the weight's largest error times the greater of `total` and
+    `mean` · |y − centre|.
+    """
+    total_rate, mean_rate, centre = rates
+    count = 0
+    places = np.empty(weights.shape[1], np.int64)
+    random_bits = aligned(_BLOCK // 4, np.uint64)
+    numbers = random_bits.view(np.uint16)
+    flags = aligned(_BLOCK + SPARE_FLAGS, np.uint8)
+    thresholds = aligned(_BLOCK, weights.dtype)
+    for first in range(0, weights.shape[1], _BLOCK):
+        size = min(_BLOCK, weights.shape[1] - first)
+        estimate, lower, upper = weights[0, first:], weights[1, first:], weights[2, first:]
+        own_targets = targets[first : first + size]
+        fill_random(state, random_bits)
+        for i in range(0 if own_targets.size else size):
+            thresholds[i] = total_rate * _ALWAYS
+        for i in range(own_targets.size):
+            rate = mean_rate * abs(own_targets[i] - centre)
+            thresholds[i] = (rate if rate > total_rate else total_rate) * _ALWAYS
+        for i in range(size):
+            above, below = upper[i] - estimate[i], estimate[i] - lower[i]
+            doubt = above if above > below else below
+            thresholds[i] *= doubt
+            flags[i] = (np.float32(numbers[i]) <= thresholds[i]) & (doubt > 0)
+        drawn = places[count:]
+        for c in range(list_flagged(flags, size, drawn)):
+            chances[count] = min((np.floor(np.float64(thresholds[drawn[c]])) + 1) / _ALWAYS, 1.0)
+            drawn[c] += first
+            count += 1
+    return places[:count]
+
+
+@kernel
+def bet_on(errors: Array, chances: Array, rate: float) -> tuple[float, float]:
+    """The sum of the errors that were sure to be drawn, and Σ ln(1 + rate · error / chance) over the others."""
+    certain = log_wealth = 0.0
+    for i in range(errors.size):
+        if chances[i] == 1:
+            certain += errors[i]
+        else:
+            log_wealth += math.log1p(rate * errors[i] / chances[i])
+    return certain, log_wealth
+
+
+def warm(dtype: type) -> None:
+    weights: Array = np.empty((3, 0), dtype)
+    numbers = np.empty(0)
+    deviate(weights, numbers, 1.0)
+    draw(weights, numbers, (0.0, 0.0, 0.0), np.zeros(4, np.uint64), numbers)
+    bet_on(numbers, numbers, 1.0)

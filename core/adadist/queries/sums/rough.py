@@ -1,0 +1,106 @@
+"""The quick way to one segment's kernel sum: float32 weights from an engine's rough intervals, then a sample.
+
+It never forms all n distances, nor puts them in row order. Where float32 or the samples do not suffice, it gives up.
+"""
+
+import math
+
+import numpy as np
+
+from adadist.common.arrays import Array
+from adadist.engines.base.protocol import EVERY_ROW
+from adadist.kernels import rough_weights
+from adadist.kernels.weights import BOOST, COMPACT
+from adadist.queries.sums import betting
+from adadist.queries.sums.request import TINY_LOG, SumQuery, exact_bounds, weights_of
+from adadist.queries.sums.sampling import Sums
+from adadist.queries.sums.weighted import KERNELS, Sum
+from adadist.shards.segment import Accuracy, Cost, Segment
+
+_LARGEST_SCALE = 1e30  # float32 holds it, and its inverse
+_LARGEST_EXPONENT = 1e5  # of the heaviest point's weight
+_WEIGHTS_RANGE = math.exp(60)  # a total, or an exact weight, must lie within this factor of the unit
+
+# These steer only the cost.
+_PILOTS, _POINTS_A_PILOT = 128, 16
+_DOUBT_A_POINT, _MOST_DOUBT = 6e-4, 4.0  # the first is for each unit of tolerance
+_FAR_WEIGHT = 1.2  # times the doubt and the mean weight: a point that weighs less needs no tighter bounds
+
+
+def _stopping(request: SumQuery, query: Array, segment: Segment, cost: Cost) -> tuple[float, float]:
+    """From a few exact distances: the reduced distance beyond which weights hardly count, and a width that will do."""
+    metric, kernel, bandwidth = segment.metric, KERNELS[request.kernel], request.bandwidth
+    rows = np.arange(0, segment.count, max(_POINTS_A_PILOT, segment.count // _PILOTS))
+    distances = segment.exact(query, rows, cost)
+    log_total, usual, slope = rough_weights.survey(distances, request.power, bandwidth)
+    if not log_total > -math.inf:
+        return metric.reduced(min(bandwidth * kernel.reach(-math.inf), distances.min())), 0.0
+    # The weights' relative error at which sampling beats reading on. A sample does not grow with n, but codes do.
+    doubt = min(_DOUBT_A_POINT * request.finest_tolerance * segment.count, _MOST_DOUBT)
+    far = bandwidth * kernel.reach(min(log_total + math.log(_FAR_WEIGHT * doubt / len(rows)), 0.0))
+    share = 2 * math.log1p(doubt) / slope if slope > 0 else math.inf  # of a distance
+    return metric.reduced(far), metric.reduced(usual) * share * (1 if metric.cosine else 2)
+
+
+def _taking_part(request: SumQuery, rows: Array, segment: Segment) -> tuple[Array, Array]:
+    """`rows` with −1 for the points that take no part, and the targets in the same order."""
+    if request.field is None and segment.live is None:
+        return rows, np.empty(0)
+    numbers = np.empty(0) if request.field is None else segment.fields[request.field].numbers
+    rows, targets = rows.copy(), np.empty(len(rows))
+    live = EVERY_ROW if segment.live is None else segment.live
+    rough_weights.gather_targets(rows, numbers, live, request.unit, targets)
+    return rows, targets
+
+
+def _scale(request: SumQuery, unit: float, cosine: bool) -> tuple[float, int]:
+    """`scale` and `halves` of `RoughTerms`, for reduced distances in this unit squared."""
+    power = request.power or 2
+    width = request.bandwidth * (math.sqrt(2) if request.power == 2 else 1)  # at which the exponent is 1
+    if cosine:
+        return unit * unit / 2 / width, 2 * power
+    return (unit / width) * (unit / width), power
+
+
+def rough_sum(
+    request: SumQuery, query: Array, accuracy: Accuracy, segment: Segment, cost: Cost
+) -> Sum | None:
+    """Wrong with probability `accuracy.delta` at most. None if it cannot meet the tolerances."""
+    if request.field is not None and request.field not in segment.fields:
+        return Sum(np.full(3, -math.inf))
+    intervals, rows, unit = segment.rough_intervals(query, *_stopping(request, query, segment, cost), cost)
+    scale, halves = _scale(request, unit, segment.metric.cosine)
+    if not 1 / _LARGEST_SCALE < scale < _LARGEST_SCALE:
+        return None
+    is_compact = request.power == COMPACT
+    rows, targets = _taking_part(request, rows, segment)
+    terms = rough_weights.RoughTerms(intervals, rows, scale, halves, is_compact)
+    table, totals = np.empty((3, len(rows)), np.float32), np.empty(3)
+    log_unit = rough_weights.weigh(terms, table, totals)
+    if not log_unit > -_LARGEST_EXPONENT:
+        return None
+    sums = Sums(request, table, targets, totals)
+    if is_compact and sums.totals.upper == 0:
+        return Sum(np.full(3, -math.inf))
+
+    refined = 0
+    for number in range(betting.ROUNDS):
+        if sums.is_met() or not sums.totals.value > 1 / _WEIGHTS_RANGE or 2 * refined > segment.count:
+            break
+        sample = sums.draw(2.0**number, betting.log_inv_delta(accuracy.delta), accuracy.rng)
+        distances = exact_bounds(request, query, rows.take(sample.places).astype(np.int64), segment, cost)
+        if is_compact:
+            exact = weights_of(request, distances, 0.0) / math.exp(BOOST)
+        else:
+            exact = weights_of(request, distances, log_unit + BOOST)
+        if exact.max(initial=0) > _WEIGHTS_RANGE:
+            return None
+        sums.narrow(sample, exact)
+        refined += len(sample.places)
+    if not (sums.is_met() and sums.totals.lower > 1 / _WEIGHTS_RANGE):
+        return None
+    summed = Sum(np.array([math.log(total) + log_unit for total in sums.totals]), sums.mean())
+    if request.field is None or log_unit > TINY_LOG + math.log(_WEIGHTS_RANGE):
+        return summed
+    nearest = np.array(segment.points.vectors[rows[table[0].argmax()]])
+    return summed._replace(nearest=nearest, log_nearest=log_unit)
