@@ -4,14 +4,53 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from adadist import Distances, Index
+from adadist import Distances, Index, Work
 
 Contender = Callable[[Any], Any]
+
+
+@dataclass
+class Timing:
+    """One query's means, and those of the fastest exact peer."""
+
+    peer: str
+    peer_seconds: float
+    seconds: float
+    bytes_read: float
+    refined: float
+
+    @property
+    def speedup(self) -> float:
+        return self.peer_seconds / self.seconds
+
+
+def against(
+    exact: Mapping[str, Contender], ours: Mapping[str, Contender], queries: Any, seconds: float
+) -> dict[str, Timing]:
+    """One race of the exact peers and some of adadist's queries. Each of `queries` may be a batch."""
+    works: dict[str, list[Work]] = {name: [] for name in ours}
+
+    def recording(name: str) -> Contender:
+        return lambda query: works[name].append(ours[name](query).work)
+
+    times = race({**exact, **{name: recording(name) for name in ours}}, queries, seconds)
+    peer, each = min(exact, key=times.__getitem__), len(np.atleast_2d(queries[0]))
+    return {
+        name: Timing(
+            peer=peer,
+            peer_seconds=times[peer] / each,
+            seconds=times[name] / each,
+            bytes_read=float(np.mean([work.bytes_read for work in own])) / each,
+            refined=float(np.mean([work.points_refined for work in own])) / each,
+        )
+        for name, own in works.items()
+    }
 
 
 def race(contenders: Mapping[str, Contender], queries: Iterable[Any], seconds: float = 4) -> dict[str, float]:

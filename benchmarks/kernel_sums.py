@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from adadist import Index
 from benchmarks import harness, peers
 from benchmarks.datasets import Vectors
-from benchmarks.harness import Contender, race, require
+from benchmarks.harness import Contender, Timing, require
 
 # Bandwidths are shares of the median distance.
 KERNELS = [
@@ -51,8 +51,8 @@ def _exact(scan: Contender, kernel: str, bandwidth: float, targets: Any) -> Cont
     return answer
 
 
-def speedups(vectors: Vectors, queries: Vectors, expected: Any) -> Iterator[tuple[str, float, float]]:
-    """Each setting, with the speed-ups of density and of regression."""
+def timings(vectors: Vectors, queries: Vectors, expected: Any) -> Iterator[tuple[str, Timing, Timing]]:
+    """Each setting, with the timings of density and of regression."""
     targets, scans = deciles(vectors), peers.squared_distances(vectors)
     with harness.stored(vectors, metadata={"label": targets}) as index:
         for kernel, share in KERNELS:
@@ -67,6 +67,5 @@ def speedups(vectors: Vectors, queries: Vectors, expected: Any) -> Iterator[tupl
                 "density": lambda q, h=bandwidth, k=kernel: index.density(q, h, k),
                 "regress": lambda q, h=bandwidth, k=kernel: index.regress(q, "label", h, k),
             }
-            times = race(exact | ours, reached if kernel == "epanechnikov" else queries, 0.8)
-            fastest = min(times[name] for name in exact)
-            yield f"{kernel} {share:g}", fastest / times["density"], fastest / times["regress"]
+            times = harness.against(exact, ours, reached if kernel == "epanechnikov" else queries, 0.8)
+            yield f"{kernel} {share:g}", times["density"], times["regress"]
