@@ -7,7 +7,9 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import binom
 
+from adadist import Writer
 from adadist.kernels import rough_weights, weight_sampling
+from adadist.kernels.random import fresh_state
 from adadist.queries.sums import betting, certify, sampling
 from adadist.queries.sums.request import SumQuery
 from adadist.queries.sums.weighted import Bounded
@@ -42,8 +44,9 @@ def test_errors_that_cancel_the_guesses_leave_room_for_their_rounding():
     for _ in range(20):
         guesses, targets = rng.random((2, 1000))
         exact = 1e-14 * rng.random(1000)
-        table = np.array([guesses, 0 * guesses, 2 * guesses])
-        sums = sampling.Sums(SumQuery("gaussian", 1.0, field="y"), table, targets, table.sum(axis=1))
+        table = weight_sampling.new_table(1000, np.float64)
+        table.weights[:] = guesses, 0 * guesses, 2 * guesses
+        sums = sampling.Sums(SumQuery("gaussian", 1.0, field="y"), table, targets, table.weights.sum(axis=1))
         sums.narrow(sampling.Sample(np.arange(1000), np.ones(1000), 1e30, 1e30, 1.0), np.array([exact] * 3))
         assert sums.totals.lower <= exact.sum() <= sums.totals.upper
         assert sums._deviations.lower <= exact @ (targets - sums._centre) <= sums._deviations.upper
@@ -74,6 +77,21 @@ def test_sampled_sums_hold_the_truth_and_spare_most_points(sphere, bandwidth):
     assert max(density.work.points_refined, fit.work.points_refined) < 0.6 * expected.size
 
 
+def test_sums_follow_the_field_and_the_deletions(tmp_path):
+    data = np.random.default_rng(0).standard_normal((3000, 40)).astype(np.float32)
+    fields = {"up": np.arange(3000.0), "down": -np.arange(3000.0)}
+    own = np.exp(-((truth(data, data[0], "l2")[0] / 5) ** 2) / 2)
+    build(data, metadata=fields, path=tmp_path)
+    with Writer(tmp_path) as writer:
+        for first in (0, 1000, 2000):
+            writer.delete([str(row) for row in range(first)])
+            for name in ("up", "up", "down"):
+                fit = writer.index.regress(data[0], name, 5)
+                assert fit.lower <= np.average(fields[name][first:], weights=own[first:]) <= fit.upper
+            density = writer.index.density(data[0], 5)
+            assert density.log_lower <= np.log(own[first:].mean()) <= density.log_upper
+
+
 def test_every_sum_draws_afresh(sphere):
     """Two samples of thousands of points agree with probability under 1e-20."""
     index, queries, _, _ = sphere
@@ -85,13 +103,13 @@ def test_no_bet_can_lose_all(sphere, monkeypatch):
     index, queries, _, _ = sphere
     drawn, losses = [], []
 
-    def draw(table, targets, rates, state, chances):
-        places = original_draw(table, targets, rates, state, chances)
-        estimate, lower, upper = table[:, places]
+    def draw(table, targets, rates, state):
+        count = original_draw(table, targets, rates, state)
+        estimate, lower, upper = table.weights[:, table.places[:count]]
         doubts = np.maximum(upper - estimate, estimate - lower)
-        drawn[:] = [doubts, doubts * np.abs(targets[places] - rates[-1])]
-        assert np.all(chances[: len(places)] * 65536 % 1 == 0)
-        return places
+        drawn[:] = [doubts, doubts * np.abs(targets[table.places[:count]] - rates[-1])]
+        assert np.all(table.chances[:count] * 65536 % 1 == 0)
+        return count
 
     def narrowed(sums, errors, chances, bet):
         losses.append((bet.rate * drawn.pop(0) / chances)[chances < 1].max())
@@ -109,11 +127,12 @@ def test_no_bet_can_lose_all(sphere, monkeypatch):
 def test_points_are_drawn_with_the_chances_that_are_stated(dtype):
     """By Hoeffding's inequality, a count strays by 1,000 of 100,000 with probability under 5e-9."""
     doubts = np.tile([0, 1e-7, 0.01, 0.3, 2, np.inf], 100_000)
-    table = np.array([np.zeros_like(doubts), np.zeros_like(doubts), doubts], dtype)
-    chances, state = np.empty(len(doubts)), np.frombuffer(bytearray(np.random.default_rng(0).bytes(32)), "u8")
-    places = weight_sampling.draw(table, np.empty(0), (1.0, 0.0, 0.0), state, chances)
+    table = weight_sampling.new_table(len(doubts), dtype)
+    table.weights[:2], table.weights[2] = 0, doubts
+    count = weight_sampling.draw(table, np.empty(0), (1.0, 0.0, 0.0), fresh_state(np.random.default_rng(0)))
+    places = table.places[:count]
     expected = np.minimum(np.ceil(doubts * 65536) / 65536, 1)
-    assert chances[: len(places)].tolist() == expected[places].tolist()
+    assert table.chances[:count].tolist() == expected[places].tolist()
     counts = np.bincount(places % 6, minlength=6)
     assert np.abs(counts - 100_000 * expected[:6]).max() < 1000
     assert counts[[0, 4, 5]].tolist() == [0, 100_000, 100_000]

@@ -9,6 +9,7 @@ import pytest
 
 from adadist import Index, StorageError, Work
 from adadist.shards import Shard, shard_refs
+from adadist.storage.sinks import FolderSink, file_of
 from tests.core.reference import METHODS, build, check_distances, check_neighbors, clustered, truth
 
 VECTORS = clustered(np.random.default_rng(0), 300, 20)
@@ -184,3 +185,19 @@ def test_pickles_of_the_first_release_still_load():
     index = pickle.loads(pickled_call("adadist.index", "_restore", manifest, [(manifest, arrays)]))
     assert index.search(arrays["vectors"][3], 1).ids.tolist() == ["p3"]
     assert pickle.loads(pickled_call("adadist._results", "Work", 1, 0.5, 2)) == Work(1, 0.5, 2)
+
+
+def test_files_are_whole_however_their_chunks_straddle_huge_pages(tmp_path):
+    rng, page = np.random.default_rng(0), 1 << 21
+    sink, written = FolderSink(tmp_path, "0"), {f"array-{number}": b"" for number in range(12)}
+    sizes = [0, 1, 1000, page - 1, page, page + 1, page // 2, 2 * page + 5]
+    for step in range(80):
+        name, chunk = f"array-{step % 12}", rng.bytes(rng.choice(sizes))
+        sink.append(name, np.frombuffer(chunk, np.uint8))
+        written[name] += chunk
+        if step == 40:
+            assert sink.array(name).tobytes() == written[name]
+    sink.append("empty", np.empty(0))
+    sink.sync()
+    for name, content in {**written, "empty": b""}.items():
+        assert file_of(tmp_path, name, "0").read_bytes() == content

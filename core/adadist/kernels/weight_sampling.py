@@ -1,6 +1,7 @@
 """The loops over a table of weights, in float32 or float64, whose rows are estimate, lower and upper bound."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,25 @@ from adadist.kernels.random import fill_random
 
 _BLOCK = 1024
 _ALWAYS = 65536  # chances are multiples of its inverse, rounded up, which 16 random bits realise exactly
+
+
+class Table(NamedTuple):
+    weights: Array  # (3, points)
+    places: Array  # these two are room for a sample
+    chances: Array
+
+
+def new_table(count: int, dtype: type) -> Table:
+    """In one large block, which malloc keeps for the next query.
+
+    Several it would give back, and the page faults would then add half to the time of a sum.
+    """
+    block = np.empty(count * (16 + 3 * np.dtype(dtype).itemsize), np.uint8)
+    return Table(
+        weights=block[16 * count :].view(dtype).reshape(3, count),
+        places=block[: 8 * count].view(np.int64),
+        chances=block[8 * count : 16 * count].view(np.float64),
+    )
 
 
 @kernel
@@ -33,17 +53,15 @@ def deviate(weights: Array, targets: Array, estimated_total: float) -> tuple[flo
 
 
 @kernel
-def draw(
-    weights: Array, targets: Array, rates: tuple[float, float, float], state: Array, chances: Array
-) -> Array:
-    """Keep each point with its chance, independently. Returns the places of those kept, and writes their chances.
+def draw(table: Table, targets: Array, rates: tuple[float, float, float], state: Array) -> int:
+    """Keep each point with its chance, independently. Lists those kept in the table, and counts them.
 
     With rates of (total, mean, centre), a chance is the weight's largest error times the greater of `total` and
     `mean` · |y − centre|.
     """
     total_rate, mean_rate, centre = rates
     count = 0
-    places = np.empty(weights.shape[1], np.int64)
+    weights, places, chances = table
     random_bits = aligned(_BLOCK // 4, np.uint64)
     numbers = random_bits.view(np.uint16)
     flags = aligned(_BLOCK + SPARE_FLAGS, np.uint8)
@@ -68,7 +86,7 @@ def draw(
             chances[count] = min((np.floor(np.float64(thresholds[drawn[c]])) + 1) / _ALWAYS, 1.0)
             drawn[c] += first
             count += 1
-    return places[:count]
+    return count
 
 
 @kernel
@@ -84,8 +102,7 @@ def bet_on(errors: Array, chances: Array, rate: float) -> tuple[float, float]:
 
 
 def warm(dtype: type) -> None:
-    weights: Array = np.empty((3, 0), dtype)
-    numbers = np.empty(0)
-    deviate(weights, numbers, 1.0)
-    draw(weights, numbers, (0.0, 0.0, 0.0), np.zeros(4, np.uint64), numbers)
+    table, numbers = new_table(0, dtype), np.empty(0)
+    deviate(table.weights, numbers, 1.0)
+    draw(table, numbers, (0.0, 0.0, 0.0), np.zeros(4, np.uint64))
     bet_on(numbers, numbers, 1.0)

@@ -253,7 +253,9 @@ class Segment:
 
     def records(self, rows: Array, fields: tuple[str, ...]) -> list[dict[str, Any]]:
         """The metadata of some rows."""
-        records: list[dict[str, Any]] = list(map(dict.fromkeys, [fields] * len(rows)))
+        if not fields:
+            return [{} for _ in range(len(rows))]
+        records: list[dict[str, Any]] = [dict.fromkeys(fields) for _ in range(len(rows))]
         for name in filter(self.fields.__contains__, fields):
             for record, value in zip(records, self.fields[name].values(rows), strict=True):
                 record[name] = value

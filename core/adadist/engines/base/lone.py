@@ -38,7 +38,8 @@ LoneScan = Callable[[LoneQuery], Tally]
 
 
 @allocating
-def collector_for(lone: LoneQuery, count: int) -> Collector:
+def collector_for(lone: LoneQuery, deferrable: int) -> Collector:
+    """`deferrable` is the number of rows, or 0 if none will be deferred."""
     rule, nearest, rows = lone.rule, lone.nearest, lone.rows
     for i in range(rule.keep if lone.first_row == 0 else 0):
         nearest[i], rows[i] = np.inf, NO_ROW
@@ -49,7 +50,7 @@ def collector_for(lone: LoneQuery, count: int) -> Collector:
     return Collector(
         cutoffs=cutoffs,
         intervals=lone.intervals,
-        deferred=np.zeros(0 if rule.wants_all else count, np.bool_),
+        deferred=np.zeros(0 if rule.wants_all else deferrable, np.bool_),
         nearest=nearest.reshape(1, rule.keep),
         rows=rows.reshape(1, rule.keep),
         first_row=lone.first_row,

@@ -14,6 +14,7 @@ from adadist.common.arrays import Array
 from adadist.engines.base.collector import LOWER, UPPER, VALUE
 from adadist.kernels import weights
 from adadist.kernels.random import LEAST_DELTA
+from adadist.kernels.weight_sampling import new_table
 from adadist.kernels.weights import BOOST
 from adadist.queries.sums import betting
 from adadist.queries.sums.request import TINY_LOG, SumQuery, exact_bounds, reach, targets_of, weights_of
@@ -48,9 +49,10 @@ class _Summation:
         self.request, self.query, self.segment, self.cost = request, query, segment, cost
         self.most_refined = most_refined
         self.is_refined = np.zeros(segment.count, np.bool_)
+        self.table = new_table(weights.padded(segment.count), np.float64)
         self.terms = weights.Terms(
             distances=distances,
-            weights=np.empty((3, weights.padded(segment.count))),
+            weights=self.table.weights,
             targets=targets_of(request, segment),
             power=request.power,
             bandwidth=request.bandwidth,
@@ -68,7 +70,7 @@ class _Summation:
         totals = np.zeros(3)
         if self.log_heaviest[2] > -math.inf:
             weights.weigh(self.terms, self.top, totals)
-        self.sums = Sums(self.request, self.terms.weights, self.terms.targets, totals)
+        self.sums = Sums(self.request, self.table, self.terms.targets, totals)
 
     def refine(self, rows: Array) -> None:
         """Compute some points exactly, unless they have been."""

@@ -4,12 +4,14 @@ It never forms all n distances, nor puts them in row order. Where float32 or the
 """
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from adadist.common.arrays import Array
 from adadist.engines.base.protocol import EVERY_ROW
 from adadist.kernels import rough_weights
+from adadist.kernels.weight_sampling import new_table
 from adadist.kernels.weights import BOOST, COMPACT
 from adadist.queries.sums import betting
 from adadist.queries.sums.request import TINY_LOG, SumQuery, exact_bounds, weights_of
@@ -25,6 +27,9 @@ _WEIGHTS_RANGE = math.exp(60)  # a total, or an exact weight, must lie within th
 _PILOTS, _POINTS_A_PILOT = 128, 16
 _DOUBT_A_POINT, _MOST_DOUBT = 6e-4, 4.0  # the first is for each unit of tolerance
 _FAR_WEIGHT = 1.2  # times the doubt and the mean weight: a point that weighs less needs no tighter bounds
+
+# The field and unit that each segment last summed over, and `_taking_part`'s answer for them.
+_last_targets: WeakKeyDictionary[Segment, tuple[tuple[str | None, float], Array, Array]] = WeakKeyDictionary()
 
 
 def _stopping(request: SumQuery, query: Array, segment: Segment, cost: Cost) -> tuple[float, float]:
@@ -46,10 +51,15 @@ def _taking_part(request: SumQuery, rows: Array, segment: Segment) -> tuple[Arra
     """`rows` with −1 for the points that take no part, and the targets in the same order."""
     if request.field is None and segment.live is None:
         return rows, np.empty(0)
-    numbers = np.empty(0) if request.field is None else segment.fields[request.field].numbers
-    rows, targets = rows.copy(), np.empty(len(rows))
-    live = EVERY_ROW if segment.live is None else segment.live
-    rough_weights.gather_targets(rows, numbers, live, request.unit, targets)
+    key = request.field, request.unit
+    last = _last_targets.get(segment)
+    if last is None or last[0] != key:
+        numbers = np.empty(0) if request.field is None else segment.fields[request.field].numbers
+        rows, targets = rows.copy(), np.empty(len(rows))
+        live = EVERY_ROW if segment.live is None else segment.live
+        rough_weights.gather_targets(rows, numbers, live, request.unit, targets)
+        last = _last_targets[segment] = key, rows, targets
+    _, rows, targets = last
     return rows, targets
 
 
@@ -75,8 +85,8 @@ def rough_sum(
     is_compact = request.power == COMPACT
     rows, targets = _taking_part(request, rows, segment)
     terms = rough_weights.RoughTerms(intervals, rows, scale, halves, is_compact)
-    table, totals = np.empty((3, len(rows)), np.float32), np.empty(3)
-    log_unit = rough_weights.weigh(terms, table, totals)
+    table, totals = new_table(len(rows), np.float32), np.empty(3)
+    log_unit = rough_weights.weigh(terms, table.weights, totals)
     if not log_unit > -_LARGEST_EXPONENT:
         return None
     sums = Sums(request, table, targets, totals)
@@ -102,5 +112,5 @@ def rough_sum(
     summed = Sum(np.array([math.log(total) + log_unit for total in sums.totals]), sums.mean())
     if request.field is None or log_unit > TINY_LOG + math.log(_WEIGHTS_RANGE):
         return summed
-    nearest = np.array(segment.points.vectors[rows[table[0].argmax()]])
+    nearest = np.array(segment.points.vectors[rows[table.weights[0].argmax()]])
     return summed._replace(nearest=nearest, log_nearest=log_unit)

@@ -28,14 +28,18 @@ class Sample(NamedTuple):
 
 
 class Sums:
-    """Σ w and, for a mean, Σ w (y − centre). The table's rows are estimate, lower and upper bound."""
+    """Σ w and, for a mean, Σ w (y − centre). `totals` are those of the table's rows."""
 
-    def __init__(self, request: SumQuery, table: Array, targets: Array, totals: Array) -> None:
+    def __init__(
+        self, request: SumQuery, table: weight_sampling.Table, targets: Array, totals: Array
+    ) -> None:
         self._request, self._table, self._targets = request, table, targets
         self.totals = Bounded(*totals.tolist())
         self._centre = self._size = down = up = 0.0
         if request.field is not None and self.totals.value > 0:
-            self._centre, self._size, down, up = weight_sampling.deviate(table, targets, self.totals.value)
+            self._centre, self._size, down, up = weight_sampling.deviate(
+                table.weights, targets, self.totals.value
+            )
         self._deviations = Bounded(0.0, down, up)
         self._stated = self.totals, self._deviations  # by the table alone
 
@@ -57,18 +61,19 @@ class Sums:
         total_rate = rate / min(self._request.total_tolerance, _MEAN_NEEDS)
         mean_rate = rate / self._request.mean_tolerance
         stake = _STAKE / boldness
-        chances = np.empty(self._table.shape[1])
         rates = (total_rate / stake, mean_rate / stake, self._centre)
-        places = weight_sampling.draw(self._table, self._targets, rates, fresh_state(rng), chances)
-        return Sample(places, chances[: len(places)], total_rate, mean_rate, log_inv_delta)
+        count = weight_sampling.draw(self._table, self._targets, rates, fresh_state(rng))
+        return Sample(
+            self._table.places[:count], self._table.chances[:count], total_rate, mean_rate, log_inv_delta
+        )
 
     def narrow(self, sample: Sample, weights: Array) -> None:
         """`weights` are the sampled points', from their exact distances, in the table's unit."""
         places, chances, total_rate, mean_rate, log_inv_delta = sample
         totals, deviations = self._stated
-        errors = weights - self._table[0].take(places)
+        errors = weights - self._table.weights[0].take(places)
         # The errors may cancel nearly all of the table's total, but not its rounding.
-        rounding = self._table.shape[1] * 2.0**-51 * totals.value
+        rounding = self._table.weights.shape[1] * 2.0**-51 * totals.value
         self.totals = betting.narrowed(totals, errors, chances, Bet(total_rate, log_inv_delta, rounding))
         if mean_rate > 0:
             errors *= self._targets.take(places) - self._centre

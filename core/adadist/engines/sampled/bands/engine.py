@@ -31,14 +31,13 @@ _NO_SLOTS = np.empty(0, np.uint32)
 
 @kernel
 def scan_alone(points: Points, rotation: Rotation, bands: Bands, slots: Array, lone: LoneQuery) -> Tally:
-    count = len(points.vectors)
-    collector = collector_for(lone, count)
+    collector = collector_for(lone, len(points.vectors))
     intervals = np.empty((1, 2 * bands.rows.size if lone.rule.wants_all else 0), np.float32)
     task = Task(lone.queries, 0, 0, 1, lone.rule, lone.allowed, collector, intervals, np.empty(1))
     scan(points, rotation, bands, task)
-    query = QueryContext(points, lone.queries[0], 0, lone.rule, collector)
+    query = QueryContext(points, lone.queries[0], task.first, lone.rule, collector)
     if lone.rule.wants_all:
-        finish(query, intervals[0], task.units[0], slots, (0, count))
+        finish(query, intervals[0], task.units[0], slots, 0)
     elif collector.work[DEFERRED]:
         refine_marked(query, collector.deferred)
     return tally(points, lone, collector)
@@ -83,7 +82,7 @@ class BandEngine:
         task = Task(job.queries, 0, no_cells, 1, job.rule, EVERY_ROW, collector, intervals, np.empty(1))
         _scan(self.points, self.rotation, self.bands, task)
         query = QueryContext(self.points, job.queries[0], 0, job.rule, collector)
-        _finish(query, intervals[0], 1.0, _NO_SLOTS, (0, 0))
+        _finish(query, intervals[0], 1.0, _NO_SLOTS, 0)
         lone = LoneQuery(job.queries, job.rule, EVERY_ROW, NO_NEAREST, NO_ROWS)
         _scan_alone.load(self.points, self.rotation, self.bands, _NO_SLOTS, lone)
 
@@ -104,10 +103,10 @@ class BandEngine:
         threads = len(job.collectors)
 
         def finish_share(thread: int) -> None:
-            rows = job.count * thread // threads, job.count * (thread + 1) // threads
+            start, stop = job.count * thread // threads, job.count * (thread + 1) // threads
             for number, vector in enumerate(job.queries):
                 query = QueryContext(self.points, vector, number, job.rule, job.collectors[thread])
-                _finish(query, intervals[number], units[number], self.slots, rows)
+                _finish(query, intervals[number], units[number], self.slots[start:stop], start)
 
         if job.rule.wants_all:
             job.pool.map(finish_share, range(threads))

@@ -43,9 +43,8 @@ def _convert(
 
 
 @kernel
-def finish(query: QueryContext, intervals: Array, unit: float, slots: Array, rows: tuple[int, int]) -> None:
-    """For a range of rows, from the estimates and radii that the scan left in this unit. `slots` has each row's."""
-    start, stop = rows
+def finish(query: QueryContext, intervals: Array, unit: float, slots: Array, start: int) -> None:
+    """From the estimates and radii that the scan left in this unit. `slots` are those of the rows from `start` on."""
     flags = aligned(_BLOCK + SPARE_FLAGS, np.uint8)
     open_rows = aligned(_BLOCK, np.int64)
     reduced = aligned(_BLOCK, np.float64)
@@ -53,8 +52,8 @@ def finish(query: QueryContext, intervals: Array, unit: float, slots: Array, row
         intervals.view(np.float64),
         aligned(_BLOCK, np.float64),
     )  # two float32 move as one number
-    for first in range(start, stop, _BLOCK):
-        own = slots[first : min(first + _BLOCK, stop)]
+    for first in range(start, start + slots.size, _BLOCK):
+        own = slots[first - start : first - start + _BLOCK]
         for i in range(own.size):
             prefetch(pairs, own[i] + _AHEAD)  # a cell's slots are in row order
             gathered[i] = pairs[own[i]]
