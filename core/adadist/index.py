@@ -267,7 +267,7 @@ class Index:
     ) -> Regression:
         """The Nadaraya–Watson mean Σ K_i y_i / Σ K_i over the points that have `field`.
 
-        upper − lower ≤ `tolerance`, by default 1% of the field's range. ε sets only the first pass.
+        upper − lower ≤ `tolerance`, by default 1% of the field's range. ε affects only the time.
         """
         queries, batch = self._queries(q)
         self._shard_set.require_points("mean")
@@ -288,7 +288,7 @@ class Index:
     ) -> Density:
         """The logarithm of Σ K_i / n, which is −inf where no point has weight.
 
-        upper / lower ≤ 1 + `tolerance`, by default 1.01. ε sets only the first pass.
+        upper / lower ≤ 1 + `tolerance`, by default 1.01. ε affects only the time.
         """
         queries, batch = self._queries(q)
         request = _sum_query(kernel, bandwidth, None)

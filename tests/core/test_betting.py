@@ -92,6 +92,18 @@ def test_sums_follow_the_field_and_the_deletions(tmp_path):
             assert density.log_lower <= np.log(own[first:].mean()) <= density.log_upper
 
 
+def test_a_deleted_target_leaves_no_trace_in_a_mean(tmp_path):
+    data = np.random.default_rng(0).standard_normal((3001, 40)).astype(np.float32)
+    fits = []
+    for number, first in enumerate((0.0, 1e308)):
+        build(data, metadata={"y": np.r_[first, np.linspace(0, 1e-3, 3000)]}, path=tmp_path / str(number))
+        with Writer(tmp_path / str(number)) as writer:
+            writer.delete(["0"])
+            fit = writer.index.regress(data[0], "y", 3, rng=np.random.default_rng(0))
+        fits.append((fit.value, fit.lower, fit.upper, fit.work))
+    assert fits[0] == fits[1]
+
+
 def test_every_sum_draws_afresh(sphere):
     """Two samples of thousands of points agree with probability under 1e-20."""
     index, queries, _, _ = sphere

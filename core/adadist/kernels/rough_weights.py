@@ -46,7 +46,7 @@ class RoughTerms(NamedTuple):
 
 @kernel
 def _gather_targets(rows: Array, numbers: Array, live: Array, unit: float, targets: Array) -> None:
-    """Write each slot's number / unit, and take those without one, or not live, out of `rows`.
+    """Write each slot's number / unit. One that has none, or is not live, gets NaN and is taken out of `rows`.
 
     Empty `numbers` stand for zeros, and an empty `live` marks every row.
     """
@@ -56,7 +56,7 @@ def _gather_targets(rows: Array, numbers: Array, live: Array, unit: float, targe
         targets[i] = numbers[row] if numbers.size else 0.0
         rows[i] = rows[i] if live.size == 0 or live[row] else -1
     for i in range(rows.size):
-        targets[i] /= unit
+        targets[i] = targets[i] / unit if rows[i] >= 0 else np.nan
         rows[i] = rows[i] if targets[i] == targets[i] else -1
 
 
