@@ -97,7 +97,7 @@ class MemorySink(Sink):
 class FolderSink(Sink):
     """Writes with system calls, not through a map: a full disk is then an error instead of a crash.
 
-    It writes whole huge pages where it can. Linux then caches and maps them as such, and scans are a fifth quicker.
+    It writes whole huge pages where it can. Linux then caches and maps them as such, which speeds up scans.
     """
 
     def __init__(self, folder: Path, generation: str, threads: int = 1) -> None:
